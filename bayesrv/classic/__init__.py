@@ -1,0 +1,1 @@
+"""The published estimators, one method a module."""

@@ -1,0 +1,47 @@
+"""The command line: arguments, progress and messages.
+
+Each command is a module with ``configure(parser)`` and ``run(args)``. Its docstring is its help,
+and it imports nothing heavy until it runs, so that ``--help`` answers at once.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from bayesrv.errors import BayesrvError
+from bayesrv.version import __version__
+
+_COMMANDS: tuple[str, ...] = (
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    parser = argparse.ArgumentParser(
+        prog="bayesrv", description="Bayesian inversion of Doppler weather-radar signals."
+    )
+    parser.add_argument("--version", action="version", version=f"bayesrv {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in _COMMANDS:
+        module = import_module(f"bayesrv.cli.{name}")
+        summary = (module.__doc__ or "").splitlines()[0]
+        command = commands.add_parser(name, help=summary, description=module.__doc__)
+        module.configure(command)
+        command.set_defaults(run=module.run)
+    args = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            return args.run(args) or 0
+    except (BayesrvError, OSError) as error:
+        _say(f"error: {error}")
+        return 1
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return 130
+
+
+def _say(message: str) -> None:
+    print("bayesrv:", " ".join(message.split()), file=sys.stderr)

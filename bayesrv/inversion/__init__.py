@@ -1,0 +1,1 @@
+"""The inversions: pure JAX functions of arrays."""
