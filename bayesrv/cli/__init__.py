@@ -13,8 +13,7 @@ from importlib import import_module
 from bayesrv.errors import BayesrvError
 from bayesrv.version import __version__
 
-_COMMANDS: tuple[str, ...] = (
-)
+_COMMANDS = ("demo", "simulate", "info", "invert", "dealias", "screen", "plot", "spectrum")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,0 +1,42 @@
+"""The fields of a result, and their CF attributes."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesrv.status import Status
+
+_VELOCITY = "radial_velocity_of_scatterers_away_from_instrument"
+_MOMENTS = {
+    "SNRH": ("signal-to-noise ratio", "dB", "signal_to_noise_ratio"),
+    "DBZH": ("equivalent reflectivity factor", "dBZ", "equivalent_reflectivity_factor"),
+    "VRADH": ("mean radial velocity", "m s-1", _VELOCITY),
+    "WRADH": ("spectrum width", "m s-1", "doppler_spectrum_width"),
+    "VRADDH": ("dealiased radial velocity", "m s-1", f"corrected_{_VELOCITY}"),
+}
+_OTHERS = {
+    "VRADH_PROB": ("posterior probability of the reported alias", "1"),
+    "VRADDH_PROB": ("posterior probability of the reported alias", "1"),
+    "VRADH_SECOND": ("second most probable velocity", "m s-1"),
+    "CORR_SNRH_VRADH": ("correlation of the errors of power and velocity", "1"),
+    "CORR_SNRH_WRADH": ("correlation of the errors of power and width", "1"),
+    "CORR_VRADH_WRADH": ("correlation of the errors of velocity and width", "1"),
+    "CHI2": ("reduced chi-square of the fit", "1"),
+    "CLUTTER_SNR": ("clutter-to-noise ratio", "dB"),
+    "CLUTTER_PROB": ("posterior probability of ground clutter", "1"),
+}
+
+
+def field_attrs(name: str) -> dict[str, Any]:
+    """CF attributes of the result field `name`."""
+    if name == "STATUS":
+        return {
+            "long_name": "status of the inversion",
+            "flag_masks": np.array([flag.value for flag in Status], dtype=np.int16),
+            "flag_meanings": " ".join(str(flag.name).lower() for flag in Status),
+        }
+    if name.endswith("_SD"):
+        meaning, units, _ = _MOMENTS[name.removesuffix("_SD")]
+        return {"long_name": f"posterior SD of {meaning}", "units": units.replace("dBZ", "dB")}
+    keys = ("long_name", "units", "standard_name")
+    return dict(zip(keys, _MOMENTS.get(name) or _OTHERS[name], strict=False))

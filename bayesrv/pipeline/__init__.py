@@ -1,0 +1,1 @@
+"""Files and xarray in, xarray out."""
