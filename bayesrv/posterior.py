@@ -1,0 +1,155 @@
+"""The result of every inversion, and the log density behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, Int
+
+from bayesrv.errors import BayesrvError
+from bayesrv.status import Status
+
+_T = TypeVar("_T")
+_POOR_FIT_SCORE = 3.5
+"""Normal score of chi-square past which a fit is poor: 1 in 4,000 of right models."""
+_LOG_NORMAL_REACH = 1.5
+"""An upper limit grows log-normally by at most this many e-folds, and linearly from there."""
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(field,))
+def pytree(cls: type[_T]) -> type[_T]:
+    """Make `cls` a frozen dataclass that passes through `jit` and `vmap`.
+
+    Fields are keywords. One that is not an array takes ``field(metadata={"static": True})``.
+    """
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, kw_only=True, eq=False)(cls))
+
+
+class Blocks(NamedTuple):
+    """A correlation matrix of independent groups, in memory linear in its elements."""
+
+    values: Float[Array, "*batch element member"]
+    """Correlation of each element with each member of its own group."""
+    members: Int[Array, "*batch element member"]
+    """Those members' indices; padding lies past the last element."""
+
+    def dense(self) -> Float[Array, "*batch element element"]:
+        def row(values: Array, members: Array) -> Array:
+            return jnp.zeros(size, values.dtype).at[members].set(values, mode="drop")
+
+        size = self.values.shape[-2]
+        return jnp.vectorize(row, signature="(m),(m)->(n)")(self.values, self.members)
+
+
+@pytree
+class Posterior:
+    """What the data say of some unknowns, the elements. Leading axes are batch axes.
+
+    Attributes:
+        estimate: the most probable values, in linear units; NaN without data.
+        sd: their posterior standard deviations.
+        coupling: their correlations as stored; read `correlation` or `covariance`.
+        chi_square: misfit per degree of freedom, near 1 when the model describes the data.
+        status: `Status` bits of each element.
+        positive: whether the elements are nonnegative: one flag for all, or one each.
+        names: of the elements, if they differ in kind.
+    """
+
+    estimate: Float[Array, "*batch element"]
+    sd: Float[Array, "*batch element"]
+    coupling: Float[Array, "*batch element element"] | Blocks
+    chi_square: Float[Array, "*batch"]
+    status: Int[Array, "..."]
+    positive: bool | tuple[bool, ...] = field(default=False, metadata={"static": True})
+    names: tuple[str, ...] = field(default=(), metadata={"static": True})
+
+    @classmethod
+    def from_covariance(
+        cls,
+        estimate: Float[Array, "*batch element"],
+        covariance: Float[Array, "*batch element element"],
+        *,
+        unit: Float[Array, "*#batch element"] | float = 1.0,
+        **fields: Any,
+    ) -> Self:
+        """Build from an estimate and a covariance that are both in multiples of `unit`.
+
+        The units stay apart because the square of a weak power underflows in float32.
+        """
+        sd, correlation = split_covariance(covariance)
+        return cls(estimate=estimate * unit, sd=sd * unit, coupling=correlation, **fields)
+
+    @property
+    def correlation(self) -> Float[Array, "*batch element element"]:
+        """Posterior correlation between the elements."""
+        return self.coupling.dense() if isinstance(self.coupling, Blocks) else self.coupling
+
+    @property
+    def covariance(self) -> Float[Array, "*batch element element"]:
+        """Posterior covariance between the elements."""
+        return self.correlation * (self.sd[..., :, None] * self.sd[..., None, :])
+
+    def interval(
+        self, probability: float = 0.9
+    ) -> tuple[Float[Array, "*batch element"], Float[Array, "*batch element"]]:
+        """(low, high) of the central interval that holds each element with `probability`."""
+        if not isinstance(probability, jax.core.Tracer) and not 0 < probability < 1:
+            raise BayesrvError(f"the probability must lie between 0 and 1, got {probability}")
+        score = -ndtri((1 - probability) / 2)
+        return self._quantile(-score), self._quantile(score)
+
+    def _quantile(self, score: Float[Array, ""]) -> Float[Array, "*batch element"]:
+        """The quantile at a normal score: Gaussian, or log-normal for positive elements."""
+        step = score * self.sd
+        folds = step / jnp.maximum(self.estimate, jnp.finfo(step.dtype).tiny)
+        capped = jnp.clip(folds, 1e-6, _LOG_NORMAL_REACH)
+        skewed = jnp.where(
+            score < 0,
+            self.estimate * jnp.exp(jnp.minimum(folds, 0)),
+            self.estimate + step * jnp.expm1(capped) / capped,
+        )
+        return jnp.where(jnp.asarray(self.positive), skewed, self.estimate + step)
+
+
+class Density(NamedTuple):
+    """One problem's posterior over unconstrained coordinates, as a sampler needs it."""
+
+    log_density: Callable[[Float[Array, " x"]], Float[Array, ""]]
+    """Up to a constant that is the same for all modes."""
+    modes: Float[Array, "mode x"]
+    """Peaks that a chain could not travel between."""
+    roots: Float[Array, "mode x x"]
+    """``root @ root.T`` is roughly the covariance around each."""
+    variables: Callable[[Float[Array, " x"]], dict[str, Array]]
+    """The named quantities, in the user's units, at a point."""
+    axes: Mapping[str, tuple[str, Any]] = {}
+    """Name and coordinate values of the axis of each variable that is a vector."""
+
+
+def split_covariance(
+    covariance: Float[Array, "*batch n n"],
+) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n n"]]:
+    """Standard deviations and correlations."""
+    sd = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=-2, axis2=-1), 0))
+    inverse = jnp.where(sd > 0, 1 / sd, 0)
+    return sd, covariance * inverse[..., :, None] * inverse[..., None, :]
+
+
+def flag(condition: Bool[Array, "..."], status: Status) -> Int[Array, "..."]:
+    """The bits of `status` where `condition` holds, else 0."""
+    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+
+
+def goodness_of_fit(
+    misfit: Float[Array, "..."], freedom: Float[Array, "..."]
+) -> tuple[Float[Array, "..."], Int[Array, "..."]]:
+    """Reduced chi-square, and POOR_FIT where it is too large for chance (Wilson-Hilferty)."""
+    freedom = jnp.maximum(freedom, 1)
+    reduced, variance = misfit / freedom, 2 / (9 * freedom)
+    score = (jnp.cbrt(reduced) - 1 + variance) / jnp.sqrt(variance)
+    return reduced, flag(score > _POOR_FIT_SCORE, Status.POOR_FIT)

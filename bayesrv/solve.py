@@ -1,0 +1,134 @@
+"""Solvers for one small problem, and the way to run them over a batch.
+
+This is the only module that imports jaxopt, which is no longer maintained.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+_STEP_LENGTHS = (1.5, 1.0, 0.6, 0.3, 0.1, 0.02, 0.0)
+
+
+class Solution(NamedTuple):
+    """Where a solver stopped, and whether that is a minimum."""
+
+    x: Float[Array, " x"]
+    converged: Bool[Array, ""]
+
+
+def least_squares(
+    residual: Callable[[Array], Array], start: Float[Array, " x"], *, max_steps: int = 30
+) -> Float[Array, " x"]:
+    """Minimise ``sum(residual(x)**2)`` by Levenberg-Marquardt. Scale `x` to errors near 1."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        from jaxopt import LevenbergMarquardt
+
+    solver = LevenbergMarquardt(
+        residual,
+        maxiter=max_steps,
+        damping_parameter=1e-3,
+        tol=1e-3,
+        solver=lambda product, vector, ridge, **_: solve_small(
+            jax.jacfwd(product)(vector) + ridge * jnp.eye(vector.size, dtype=vector.dtype), vector
+        ),
+        implicit_diff=False,
+        unroll=False,
+    )
+    found = solver.run(start).params
+    return jnp.where(jnp.isfinite(found).all(), found, start)
+
+
+def solve_small(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Array:
+    """Solve a positive definite system of a few unknowns by elimination, which XLA can fuse."""
+    size = len(matrix)
+    rows = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
+    for k in range(size):
+        pivot = rows[k] / rows[k, k]
+        rows = jnp.where(jnp.arange(size)[:, None] == k, pivot, rows - rows[:, k, None] * pivot)
+    return rows[:, size:].reshape(right.shape)
+
+
+def best_step(cost: Callable[[Array], Array], dtype: Any) -> Float[Array, ""]:
+    """The length of step, from a short list, with the least `cost(length)`; 0 if none helps."""
+    lengths = jnp.asarray(_STEP_LENGTHS, dtype)
+    costs = jax.vmap(cost)(lengths)
+    return lengths[jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))]
+
+
+def descend(
+    cost: Callable[[Array], Array],
+    newton: Callable[[Array], tuple[Array, Array]],
+    start: Float[Array, " x"],
+    *,
+    max_steps: int,
+    tolerance: float = 1e-3,
+) -> Solution:
+    """Minimise a negative log density by Newton-like steps with a line search.
+
+    `newton(x)` gives the step and its squared length in posterior SDs. The search ends when that
+    is under `tolerance` or when rounding stops all progress; within one SD counts as converged.
+    """
+
+    def advance(state: tuple) -> tuple:
+        x, _, _, count = state
+        step, distance = newton(x)
+        length = best_step(lambda t: cost(x + t * step), x.dtype)
+        moved = jnp.where(length > 0, x + length * step, x)
+        return moved, distance, (length > 0) & (distance > tolerance), count + 1
+
+    state = start, jnp.asarray(jnp.inf, start.dtype), jnp.asarray(True), 0
+    x, distance, _, _ = jax.lax.while_loop(lambda s: s[2] & (s[3] < max_steps), advance, state)
+    return Solution(x, distance < 1)
+
+
+def inverse_root(precision: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A triangular `root` with ``root @ root.T`` the inverse of a positive definite matrix.
+
+    The matrix is scaled to a unit diagonal first, so that the jitter which guards against
+    rounding is relative to each element.
+    """
+    scale = jax.lax.rsqrt(jnp.diagonal(precision))
+    eye = jnp.eye(len(precision), dtype=precision.dtype)
+    unit = precision * scale[:, None] * scale + 4 * jnp.finfo(precision.dtype).eps * eye
+    factor = jax.lax.linalg.cholesky(unit, symmetrize_input=False)
+    return scale[:, None] * solve_triangular(factor, eye, lower=True).T
+
+
+def map_batch(
+    function: Callable[..., Any], batch: tuple[int, ...], *arrays: Any, chunk: int
+) -> Any:
+    """Apply `function` over the leading axes `batch` of `arrays`, at most `chunk` at a time.
+
+    Chunks bound the memory, and spare most elements the wait for the slowest. Matrix products
+    keep full precision, which GPUs would otherwise trade for speed.
+    """
+    size = math.prod(batch)
+    n_chunks = max(-(-size // chunk), 1)
+    width = -(-size // n_chunks)
+
+    def split(array: Array) -> Array:
+        flat = array.reshape(size, *array.shape[len(batch) :])
+        # Repeating the last element fills the last chunk, so that one shape is compiled.
+        filled = jnp.concatenate([flat, jnp.repeat(flat[-1:], n_chunks * width - size, axis=0)])
+        return filled.reshape(n_chunks, width, *flat.shape[1:])
+
+    def join(array: Array) -> Array:
+        shape = array.shape[2:]
+        return array.reshape(n_chunks * width, *shape)[:size].reshape((*batch, *shape))
+
+    def run(parts: tuple) -> Any:
+        if width != 1:
+            return jax.vmap(function)(*parts)
+        # Without vmap, a branch that is not taken costs nothing.
+        return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], parts)))
+
+    with jax.default_matmul_precision("highest"):
+        return jax.tree.map(join, jax.lax.map(run, jax.tree.map(split, arrays)))
