@@ -9,6 +9,13 @@ _READER_OPTIONS = (
 )
 
 
+def add_file_options(parser: argparse.ArgumentParser, reads: str, writes: str) -> None:
+    """Add the one input and the one output of a command."""
+    parser.add_argument("input", metavar="IN", help=reads)
+    parser.add_argument("-o", "--output", required=True, metavar="OUT", help=writes)
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+
+
 def add_reader_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that say how to read I/Q; `reader_options` collects them."""
     add = parser.add_argument_group("reading I/Q").add_argument

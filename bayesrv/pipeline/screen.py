@@ -1,0 +1,135 @@
+"""Blank the estimates whose posterior error is too large, or whose alias is in doubt."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from bayesrv.errors import BayesrvError
+from bayesrv.io.atomic import PathLike
+from bayesrv.io.reading import naming
+from bayesrv.io.results import open_result
+from bayesrv.io.volume import field_names, sweeps_of
+from bayesrv.model import SCREENED, Model, parse_model
+
+_MIN_PROB = 0.95
+_SAME_ERROR = {"SNRH": "DBZH", "DBZH": "SNRH", "VRADH": "VRADDH"}
+"""A limit on one of these holds for the other too, unless that has its own."""
+
+
+def screen(
+    result: PathLike | xr.DataTree,
+    *,
+    max_sd: Mapping[str, float] | None = None,
+    min_prob: float | None = None,
+) -> xr.DataTree:
+    """A copy of a result of `invert` or `dealias`, with doubtful estimates set to NaN.
+
+    Each moment is judged on its own: a gate whose alias is in doubt keeps its reflectivity.
+    A limit that is not given comes from the model recorded in the result.
+
+    Args:
+        result: a DataTree, or the path of a saved one.
+        max_sd: the largest posterior SD to keep, by field and in its units, such as
+            ``{"VRADH": 1.0}``. Infinity lifts the model's limit.
+        min_prob: the least probability of its alias for which a velocity is kept; 0.95 if the
+            model sets none.
+
+    Returns:
+        The screened result. Its attribute ``bayesrv_screen`` is JSON text with the limits, and
+        under ``"kept"``, for each field judged, the counts of estimates after and before.
+    """
+    asked = _checked_limits(max_sd or {})
+    if min_prob is not None and not (isinstance(min_prob, Real) and 0 <= min_prob <= 1):
+        raise BayesrvError(f"min_prob must lie between 0 and 1, got {min_prob}")
+    tree = open_result(result)
+    with naming(tree.encoding.get("source", "the result")):
+        model = _recorded_model(tree)
+        present = {name for sweep in sweeps_of(tree) for name in field_names(sweep)}
+        if not any(name.endswith(("_SD", "_PROB")) for name in present):
+            raise BayesrvError("holds no errors or probabilities to screen by")
+        for name in asked:
+            if f"{name}_SD" not in present:
+                raise BayesrvError(f"has no {name}_SD to screen by")
+    if min_prob is None:
+        min_prob = _MIN_PROB if model.min_prob is None else model.min_prob
+    limits = _shared(model.max_sd or {}) | _shared(asked)
+    limits = {name: most for name, most in limits.items() if name in present and most < math.inf}
+
+    screened = tree.copy()
+    screened.encoding = dict(tree.encoding)
+    before: Counter[str] = Counter()
+    after: Counter[str] = Counter()
+    for node in screened.children.values():
+        sweep = node.to_dataset(inherit=False)
+        for name in (*SCREENED, "VRADDH"):
+            keep = _passes(sweep, name, limits.get(name, math.inf), float(min_prob))
+            if keep is not None:
+                before[name] += int(sweep[name].count())
+                sweep = _blanked(sweep, name, keep)
+                after[name] += int(sweep[name].count())
+        node.dataset = sweep
+    kept = {name: [after[name], before[name]] for name in before}
+    record = {"min_prob": float(min_prob), "max_sd": limits, "kept": kept}
+    screened.attrs = {**tree.attrs, "bayesrv_screen": json.dumps(record)}
+    return screened
+
+
+def _checked_limits(max_sd: Mapping[str, float]) -> dict[str, float]:
+    if not isinstance(max_sd, Mapping):
+        raise BayesrvError(f"max_sd maps fields to limits, as in {{'VRADH': 1.0}}; got {max_sd!r}")
+    limits = {}
+    for key, limit in max_sd.items():
+        name = str(key).upper().removesuffix("_SD")
+        if name not in SCREENED:
+            raise BayesrvError(f"cannot limit the SD of {key!r}; choose from {', '.join(SCREENED)}")
+        if not (isinstance(limit, Real) and float(limit) > 0):
+            raise BayesrvError(f"the limit on the SD of {name} must be positive, got {limit!r}")
+        limits[name] = float(limit)
+    return limits
+
+
+def _shared(limits: Mapping[str, float]) -> dict[str, float]:
+    return {_SAME_ERROR.get(name, name): most for name, most in limits.items()} | dict(limits)
+
+
+def _recorded_model(tree: xr.DataTree) -> Model:
+    text = str(tree.attrs.get("bayesrv_model", ""))
+    return parse_model(text, "recorded") if "=" in text else Model("none", "")
+
+
+def _passes(sweep: xr.Dataset, name: str, max_sd: float, min_prob: float) -> xr.Variable | None:
+    """Where the field `name` meets its limits; None if it comes with nothing to judge it by."""
+    # Unfolding moves a velocity by whole Nyquist intervals, which leaves its error as it was.
+    sd = sweep.variables.get("VRADH_SD" if name == "VRADDH" else f"{name}_SD")
+    probability = sweep.variables.get(f"{name}_PROB")
+    if name not in sweep or (sd is None and probability is None):
+        return None
+    keep = sweep[name].variable.notnull()
+    if sd is not None and max_sd < math.inf:
+        keep = keep & (sd <= max_sd)
+    if probability is not None and min_prob > 0:
+        keep = keep & (probability >= min_prob)
+    return keep
+
+
+def _blanked(sweep: xr.Dataset, name: str, keep: xr.Variable) -> xr.Dataset:
+    """`sweep` without the rejected estimates of `name`, or anything that describes them."""
+    keep = keep | sweep[name].variable.isnull()
+    described = [
+        other
+        for other in field_names(sweep)
+        if other in (name, f"{name}_SD", f"{name}_PROB", f"{name}_SECOND")
+        or (other.startswith("CORR_") and name in other.split("_"))
+    ]
+    fields = {other: sweep[other].variable for other in described}
+    return sweep.assign(
+        {
+            other: field.copy(data=np.where(keep.set_dims(field.dims).values, field.values, np.nan))
+            for other, field in fields.items()
+        }
+    )
