@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from bayesrv.classic.pairs import (
     Moments,
+    PairSet,
     as_samples,
     lag_product,
     pair_sets,
@@ -62,13 +63,23 @@ def pulse_pair(
     if width not in ("r0/r1", "r1/r2"):
         raise BayesrvError(f"width must be 'r0/r1' or 'r1/r2', got {width!r}")
     samples = as_samples(iq, schedule)
-    first, second, nyquist = pair_sets(schedule)[0]
-    power = signal_power(samples, noise_power)
-    r1 = lag_product(samples, first, second)
+    first, second, nyquist = pairs = pair_sets(schedule)[0]
+    moments = moments_of(samples, pairs, noise_power)
     if width == "r0/r1":
-        return Moments(power, velocity_of(r1, nyquist), width_of(power, abs(r1), nyquist))
+        return moments
     _, before, after = np.intersect1d(second, first, return_indices=True)
     if before.size == 0:
         raise BayesrvError(f"the R1/R2 width needs three evenly spaced pulses; {schedule} has none")
-    r2 = lag_product(samples, first[before], second[after])
-    return Moments(power, velocity_of(r1, nyquist), width_of(abs(r1), abs(r2), nyquist / 3**0.5))
+    r1, r2 = lag_product(samples, first, second), lag_product(samples, first[before], second[after])
+    return moments._replace(width=width_of(abs(r1), abs(r2), nyquist / 3**0.5))
+
+
+def moments_of(samples: np.ndarray, pairs: PairSet, noise_power: ArrayLike) -> Moments:
+    """Power from all `samples`; velocity and R0/R1 width from these `pairs`."""
+    power = own = signal_power(samples, noise_power)
+    pulses = np.union1d(pairs.first, pairs.second)
+    if pulses.size < samples.shape[-1]:
+        # R0 and R1 must fade together, or their ratio is noise.
+        own = signal_power(samples[..., pulses], noise_power)
+    r1 = lag_product(samples, pairs.first, pairs.second)
+    return Moments(power, velocity_of(r1, pairs.nyquist), width_of(own, abs(r1), pairs.nyquist))

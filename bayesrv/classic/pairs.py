@@ -108,7 +108,7 @@ def as_folded(
     velocities: ArrayLike, nyquist: ArrayLike, count: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Checked folded velocities (..., PRI) and their Nyquists (PRI,), of `count` PRIs if given."""
-    folded = np.ma.filled(np.ma.masked_invalid(np.ma.asarray(velocities, dtype=float)), np.nan)
+    folded: np.ndarray = np.ma.asarray(velocities, dtype=float).filled(np.nan)
     limits = np.asarray(nyquist, dtype=float)
     if limits.ndim != 1 or limits.size == 0 or folded.shape[-1:] != limits.shape:
         raise BayesrvError(
@@ -119,4 +119,4 @@ def as_folded(
         raise BayesrvError(f"expected {count} PRIs, got {limits.size}")
     if not (np.isfinite(limits) & (limits > 0)).all():
         raise BayesrvError(f"Nyquist velocities must be positive, got {limits.tolist()}")
-    return folded, limits
+    return np.where(np.isfinite(folded), folded, np.nan), limits

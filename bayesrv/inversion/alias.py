@@ -23,6 +23,7 @@ from jaxtyping import Array, Float, Int
 
 from bayesrv.echo import fold
 from bayesrv.errors import BayesrvError
+from bayesrv.inversion.arguments import traced
 from bayesrv.posterior import flag, goodness_of_fit
 from bayesrv.solve import map_batch
 from bayesrv.status import Status
@@ -115,7 +116,7 @@ def alias_posterior(
 
 def _as_float(value: Any) -> Any:
     """A NumPy array with NaN for masked values, unless `value` is being traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if traced(value):
         return jnp.asarray(value, float)
     return np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
 

@@ -1,0 +1,87 @@
+"""Zero-lag inversion by least squares (Pirttila et al. 2005, eq. 7 and section 3b)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesrv.classic.trips import first_trip, nearest_gate
+from bayesrv.echo import delay_to_range
+from bayesrv.errors import BayesrvError
+from bayesrv.schedule import Schedule
+
+_RIDGE = 1e-11
+
+
+def zero_lag_inversion(
+    power: ArrayLike, ambiguity: Any, *, noise_power: ArrayLike = 0.0
+) -> np.ndarray:
+    """The profile (..., range) that best solves ``power = ambiguity @ profile + noise_power``.
+
+    All samples weigh the same and nothing keeps the answer positive, so weak ranges that share
+    samples with strong ones scatter about zero. Ranges that the samples cannot tell apart are NaN.
+
+    Args:
+        power: (..., sample) mean powers; NaN where not recorded.
+        ambiguity: (sample, range), dense or a SciPy sparse array: `Schedule.ambiguity(...).matrix`.
+        noise_power: (...).
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    measured = np.asarray(power, dtype=float)
+    if np.ndim(ambiguity) != 2 or measured.shape[-1:] != np.shape(ambiguity)[:1]:
+        raise BayesrvError(
+            f"expected power (..., sample) and ambiguity (sample, range), got {measured.shape} "
+            f"and {np.shape(ambiguity)}"
+        )
+    matrix = sparse.csr_array(ambiguity, dtype=float)
+    n_samples, n_ranges = matrix.shape
+    measured = measured - np.asarray(noise_power)[..., None]
+    rows = measured.reshape(-1, n_samples)
+    patterns: dict[bytes, list[int]] = {}
+    for index, recorded in enumerate(np.isfinite(rows)):
+        patterns.setdefault(recorded.tobytes(), []).append(index)
+
+    # A profile with no pattern of its own comes back from its samples only where they fix it.
+    probe = np.random.default_rng(0).uniform(1, 2, n_ranges)
+    profile = np.empty((len(rows), n_ranges))
+    for members in patterns.values():
+        recorded = np.isfinite(rows[members[0]])
+        design = matrix[recorded]
+        normal = design.T @ design
+        ridge = _RIDGE * (normal.diagonal().max() or 1) * sparse.eye_array(n_ranges)
+        solve = splu((normal + ridge).tocsc()).solve
+        right = design.T @ rows[members][:, recorded].T
+        found = solve(right)
+        # One refinement undoes the ridge, which would leak strong ranges into weak ones.
+        found += solve(right - normal @ found)
+        profile[members] = np.where(np.abs(solve(normal @ probe) - probe) < 1e-4, found.T, np.nan)
+    return profile.reshape(*measured.shape[:-1], n_ranges)
+
+
+def ray_profile(
+    iq: np.ndarray, schedule: Schedule, gates: np.ndarray, ranges: np.ndarray, *, noise_power: float
+) -> np.ndarray:
+    """The power at `ranges` (m), by `zero_lag_inversion` of every sample (pulse, gate) of a ray.
+
+    The first samples, which an earlier ray's pulses could reach, are left out.
+    """
+    from scipy import sparse
+
+    series = first_trip(iq, schedule, gates)
+    sent = delay_to_range(schedule.times)
+    gate, pulse = np.nonzero(np.isfinite(series) & (gates[:, None] + sent > ranges[-1]))
+    # For each pulse, itself and the earlier ones on its carrier whose echoes are still coming.
+    behind = sent[:, None] - sent
+    heard = (behind >= 0) & (behind <= np.ptp(ranges))
+    heard &= schedule.frequency[:, None] == schedule.frequency
+    trips = np.sort(np.where(heard, behind, np.inf), axis=1)[:, : heard.sum(axis=1).max()]
+    source = nearest_gate(ranges, gates[gate, None] + trips[pulse])
+    row, trip = np.nonzero(source >= 0)
+    matrix = sparse.coo_array(
+        (np.ones(row.size), (row, source[row, trip])), shape=(gate.size, ranges.size)
+    )
+    if gate.size == 0:
+        return np.full(ranges.size, np.nan)
+    return zero_lag_inversion(np.abs(series[gate, pulse]) ** 2, matrix, noise_power=noise_power)
