@@ -8,11 +8,13 @@ MAX_PULSES = 16_384
 MAX_GATES = 65_536
 MAX_RAY_SAMPLES = 2**25
 """Pulses times gates of one ray, which is held in memory whole."""
-MAX_FILE_PULSES = 20_000_000
+MAX_FILE_PULSES = 10_000_000
 MAX_FILE_GATES = 200_000_000
 """Rays times gates: the size of each field of the result."""
 MAX_LOADED_BYTES = 2**32
 """Of an array in a format that cannot be read piece by piece."""
+MAX_DAMAGED = 1_000
+"""Places in a stream of pulses at which reading takes up again."""
 MAX_MODEL_BYTES = 2**20
 
 

@@ -1,14 +1,15 @@
 """From a file's samples and named quantities to a checked `Recording`, in our units."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesrv.echo import SPEED_OF_LIGHT
-from bayesrv.errors import BayesrvError
+from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.io import timing
-from bayesrv.io.reading import LazySamples, warn
+from bayesrv.io.reading import LazySamples
 from bayesrv.io.units import unit_factor
 from bayesrv.limits import check_shape
 from bayesrv.model import Model
@@ -18,10 +19,20 @@ TEXT_ATTRS = ("instrument_name", "site_name", "institution", "title", "source", 
 """Attributes that are carried from a recording into its result."""
 _CARRIERS = (1e5, 1e15)
 """Hz, from below HF radar to lidar."""
+_LONGEST_WAVE = 0.3
+"""Metres. A longer wavelength without a stated unit may well be in centimetres."""
 _FINEST_GATE = 2.0
 """Metres. Closer gates without a stated unit are kilometres in all likelihood."""
 _SWEEP_STEP, _SWEEP_RAYS = 0.3, 10
 """A step in elevation of this many degrees, between runs of this many rays, starts a sweep."""
+_REMEDIES = {
+    name: f"; name a --model that has {section}, or for an array file use --var"
+    for name, section in (
+        ("pulse_time", "[schedule]"),
+        ("frequency", "[radar]"),
+        ("range", "[gates]"),
+    )
+}
 
 
 class Quantity(NamedTuple):
@@ -45,6 +56,8 @@ class Contents(NamedTuple):
     cube: Cube
     quantities: dict[str, Quantity]
     attrs: Mapping[str, Any]
+    notes: tuple[str, ...] = ()
+    """What to warn of, if the file proves usable."""
 
 
 def check_cube(shape: tuple[int, ...]) -> None:
@@ -58,7 +71,8 @@ def assemble(
     source: str, contents: Contents, model: Model | None, *, flip_velocity: bool = False
 ) -> Recording:
     """Check and convert `contents`. The model supplies only what the file lacks."""
-    cube, found, attrs = contents
+    cube, found, attrs = contents[:3]
+    notes = list(contents.notes)
     check_cube(cube.shape)
     n_rays, n_pulses, n_gates = cube.shape
     found = _from_model(model, found, n_pulses) | found
@@ -70,9 +84,9 @@ def assemble(
     times, origin = timing.mend_gaps(times, frequency)
     continuous = seconds.ndim == 2 and timing.runs_on(times)
     if not continuous and np.ptp(times[:, 0]) > np.nanmax(times[0]) - times[0, 0]:
-        warn(source, "the rays overlap or are out of order in time: each is taken on its own")
+        notes.append("the rays overlap or are out of order in time: each is taken on its own")
     phase, origin = _phases(found, times, origin)
-    azimuth, elevation = (_angle(source, found, name, n_rays) for name in ("azimuth", "elevation"))
+    azimuth, elevation = (_angle(found, name, n_rays, notes) for name in ("azimuth", "elevation"))
     elevation = np.where(elevation > 270, elevation - 360, elevation)
     if start is None:
         stamp = attrs.get("time_coverage_start", attrs.get("start_time", ""))
@@ -85,7 +99,7 @@ def assemble(
                 ray[:] = np.where(pulses[:, None] < 0, np.nan, ray[pulses])
         return np.conjugate(samples, out=samples) if flip_velocity else samples
 
-    return Recording(
+    recording = Recording(
         iq=LazySamples(source, cube.shape, read, cube.stored_together),
         pulse_time=np.array(times),
         frequency=frequency,
@@ -103,6 +117,9 @@ def assemble(
         altitude=_site(attrs, "altitude", 9000),
         attrs={name: str(attrs[name]) for name in TEXT_ATTRS if attrs.get(name) is not None},
     )
+    if notes:
+        warnings.warn(f"{source}: {'; '.join(notes)}", BayesrvWarning, stacklevel=3)
+    return recording
 
 
 def _from_model(
@@ -130,7 +147,7 @@ def _from_model(
 def _shaped(found: Mapping[str, Quantity], name: str, *shapes: tuple[int, ...]) -> Quantity:
     """The quantity `name`, which must be numbers in one of `shapes`."""
     if name not in found:
-        raise BayesrvError(f"has no {name}")
+        raise BayesrvError(f"has no {name}{_REMEDIES.get(name, '')}")
     values, unit = found[name]
     if values.dtype.kind not in ("fiumM" if name == "pulse_time" else "fiu"):
         raise BayesrvError(f"{name} must be real numbers, got {values.dtype}")
@@ -157,6 +174,8 @@ def _frequency(found: Mapping[str, Quantity], n_pulses: int) -> np.ndarray:
         wavelength = _converted(found, "wavelength", "length", (), (n_pulses,))
         if not (wavelength > 1e-9).all():
             raise BayesrvError(f"the wavelength must be positive, got {wavelength.min():g} m")
+        if not found["wavelength"].unit and wavelength.max() > _LONGEST_WAVE:
+            raise BayesrvError(f"a wavelength of {wavelength.max():g}: state its unit")
         frequency = SPEED_OF_LIGHT / wavelength
     else:
         frequency = _converted(found, "frequency", "frequency", (), (n_pulses,))
@@ -185,25 +204,25 @@ def _phases(
 def _range(found: Mapping[str, Quantity], n_gates: int) -> np.ndarray:
     if "range" not in found and {"first_gate", "gate_spacing"} <= found.keys():
         first, step = (_converted(found, n, "length", ()) for n in ("first_gate", "gate_spacing"))
-        distance, stated = first + step * np.arange(n_gates), True
+        distance, stated = first + step * np.arange(n_gates), bool(found["gate_spacing"].unit)
     else:
         distance = _converted(found, "range", "length", (n_gates,))
         stated = bool(found["range"].unit)
     steps = np.diff(distance)
-    if not np.isfinite(distance).all() or (steps <= 0).any() or distance[-1] < 0:
-        raise BayesrvError("range must be finite and increase from gate to gate")
+    if not np.isfinite(distance).all() or (steps <= 0).any() or distance[-1] <= 0:
+        raise BayesrvError("range must be positive, finite and increase from gate to gate")
     if not stated and steps.size and steps.max() < _FINEST_GATE:
         raise BayesrvError(f"the gates are {steps.max():g} m apart: state the unit of range")
     return distance
 
 
-def _angle(source: str, found: Mapping[str, Quantity], name: str, n_rays: int) -> np.ndarray:
+def _angle(found: Mapping[str, Quantity], name: str, n_rays: int, notes: list[str]) -> np.ndarray:
     angle = _converted(found, name, "angle", (), (n_rays,))
     known = np.isfinite(angle)
     if not known.any():
         raise BayesrvError(f"{name} holds no value")
     if not known.all():
-        warn(source, f"{np.sum(~known)} rays have no {name}: it is taken from their neighbours")
+        notes.append(f"{np.sum(~known)} rays have no {name}: it is taken from their neighbours")
         unwrapped = np.unwrap(angle[known], period=360)
         angle[~known] = np.interp(np.flatnonzero(~known), np.flatnonzero(known), unwrapped)
     return angle

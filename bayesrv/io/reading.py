@@ -1,13 +1,12 @@
 """What every reader of I/Q shares: errors that name the file, and samples read on demand."""
 
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
-from bayesrv.errors import BayesrvError, BayesrvWarning
+from bayesrv.errors import BayesrvError
 
 _BLOCK_SAMPLES = 2**21
 """Samples read at a time, unless the file's layout asks for more."""
@@ -42,11 +41,6 @@ def damaged(kind: str) -> Iterator[None]:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         line = " ".join(cause.split())
         raise BayesrvError(f"{kind} that is damaged or cut short ({line:.150})") from error
-
-
-def warn(source: str, message: str) -> None:
-    """Say that the file `source` was used only in part, or with an assumption."""
-    warnings.warn(f"{source}: {message}", BayesrvWarning, stacklevel=2)
 
 
 class LazySamples:

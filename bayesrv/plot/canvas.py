@@ -40,6 +40,7 @@ def banded(ax: Axes, x: Any, line: Any, band: Any, probability: float, **style: 
     # Markers keep a lone estimate between two gaps visible.
     defaults: dict[str, Any] = {"marker": ".", "markersize": 2.5, "linewidth": 1.2}
     label = "estimate" if band is None else f"estimate, {100 * probability:g}% interval"
-    (drawn,) = ax.plot(x, line, **(defaults | {"label": label} | normalize_kwargs(style, Line2D)))
+    defaults["label"] = label
+    (drawn,) = ax.plot(x, line, **(defaults | normalize_kwargs(style, Line2D)))
     if band is not None:
         ax.fill_between(x, *band, color=drawn.get_color(), alpha=0.25, linewidth=0.8)

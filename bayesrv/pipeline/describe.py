@@ -1,0 +1,155 @@
+"""A few lines on what a file holds."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesrv.echo import delay_to_range, nyquist_velocity
+from bayesrv.errors import BayesrvError
+from bayesrv.io.atomic import PathLike
+from bayesrv.io.iq import find_reader, open_iq
+from bayesrv.io.reading import naming
+from bayesrv.io.results import open_result
+from bayesrv.io.volume import field_names, ray_dimension, sweeps_of, text
+from bayesrv.model import ModelLike
+from bayesrv.recording import Recording
+from bayesrv.schedule import Schedule
+
+Lines = list[tuple[str, str]]
+_RAYS_READ = 8
+_SHOWN = 4
+_JITTER = 2e-3
+"""Intervals within this share of each other are shown as one."""
+
+
+def describe(path: PathLike, *, model: ModelLike | None = None, **reader_options: Any) -> Lines:
+    """Labels and values for a file of I/Q, or for a result."""
+    try:
+        recording = open_iq(path, model=model, **reader_options)
+    except BayesrvError as not_iq:
+        try:
+            return [("file", str(path)), *_result(open_result(path))]
+        except BayesrvError:
+            raise not_iq from None
+    with naming(str(path)):
+        return [
+            ("file", str(path)),
+            ("format", find_reader(Path(path)).name),
+            *((name.replace("_", " "), value) for name, value in recording.attrs.items()),
+            *_scan(recording),
+            *_samples(recording),
+            *_schedules(recording),
+        ]
+
+
+def _span(values: np.ndarray, unit: str = "", digits: int = 4) -> str:
+    low, high = (f"{value:.{digits}g}" for value in (np.min(values), np.max(values)))
+    return f"{low if low == high else f'{low} to {high}'} {unit}".strip()
+
+
+def _scan(recording: Recording) -> Lines:
+    site = recording.latitude, recording.longitude, recording.altitude
+    where = "latitude {:.4f}, longitude {:.4f}, altitude {:.0f} m".format(*site)
+    start, sweeps = recording.start_time, recording.sweep
+    gates = f"{recording.range.size}, at {_span(recording.range / 1e3, 'km', 5)}"
+    if recording.range.size > 1:
+        gates += f", every {_span(np.diff(recording.range), 'm', 5)}"
+    return [
+        ("site", where if np.isfinite(site[0]) else "unknown"),
+        ("start", "unknown" if start is None else f"{start.astype('datetime64[s]')}Z"),
+        ("sweeps", str(1 if sweeps is None else sweeps[-1] + 1)),
+        ("rays", str(recording.azimuth.size)),
+        ("azimuth", _span(recording.azimuth, "deg")),
+        ("elevation", _span(recording.elevation, "deg", 3)),
+        ("pulses per ray", _span(np.isfinite(recording.pulse_time).sum(axis=1), digits=6)),
+        ("gates", gates),
+    ]
+
+
+def _samples(recording: Recording) -> Lines:
+    rays = np.unique(np.linspace(0, recording.iq.shape[0] - 1, _RAYS_READ).astype(int))
+    powers, recorded = [], 0.0
+    for ray in rays:
+        power = np.abs(recording.iq[ray : ray + 1][0]).astype(float) ** 2
+        counts = np.isfinite(power).sum(axis=0)
+        powers.append(np.nansum(power, axis=0)[counts > 0] / counts[counts > 0])
+        recorded += counts.sum() / power.size / rays.size
+    gates = np.concatenate(powers)
+    found = f"{recorded:.0%} recorded"
+    if gates.size:
+        found += f"; gate power {_span(gates, digits=3)}"
+    noise, dbz0 = recording.noise_power, recording.dbz0
+    return [
+        (f"samples ({rays.size} rays)", found),
+        ("noise power", "not given; invert estimates it" if noise is None else _span(noise)),
+        ("calibration", "none" if dbz0 is None else f"{dbz0:.1f} dBZ at 1 km for an SNR of 0 dB"),
+        ("wavelength", _span(100 * recording.schedule(0).wavelength, "cm")),
+        ("phase code", "yes" if np.ptp(recording.tx_phase) > 0 else "none"),
+    ]
+
+
+def _schedules(recording: Recording) -> Lines:
+    """The commonest sets of intervals, each with what it can resolve."""
+    steps = _without_jitter(np.diff(recording.pulse_time, axis=1))
+    patterns, first, counts = np.unique(
+        np.nan_to_num(steps, nan=-1), axis=0, return_index=True, return_counts=True
+    )
+    kinds: Counter[tuple[float, ...]] = Counter()
+    examples: dict[tuple[float, ...], int] = {}
+    for at in np.argsort(-counts, kind="stable"):
+        kind = tuple(dict.fromkeys(patterns[at][patterns[at] >= 0].tolist()))
+        kind = next((known for known in examples if set(known) == set(kind)), kind)
+        kinds[kind] += counts[at]
+        examples.setdefault(kind, first[at])
+        if len(examples) > 100:
+            break
+    lines = []
+    for kind, count in kinds.most_common(_SHOWN):
+        own = steps[examples[kind]]
+        times = np.concatenate([[0], np.cumsum(own[np.isfinite(own)])])
+        shown = "/".join(f"{1e6 * step:.5g}" for step in kind[:12]) + "/..." * (len(kind) > 12)
+        lines.append(("intervals", f"{shown} us" + f", in {count} rays" * (len(kinds) > 1)))
+        lines += _reach(Schedule(times, recording.frequency[: times.size]))
+    if len(kinds) > _SHOWN:
+        lines.append(("intervals", "other rays have others"))
+    return lines
+
+
+def _without_jitter(steps: np.ndarray) -> np.ndarray:
+    """`steps` with each cluster of nearly equal ones replaced by its mean."""
+    known = np.isfinite(steps)
+    values, inverse = np.unique(steps[known], return_inverse=True)
+    cluster = np.cumsum(np.diff(values, prepend=values[0]) > _JITTER * values)[inverse]
+    tidy = steps.copy()
+    tidy[known] = (np.bincount(cluster, steps[known]) / np.bincount(cluster))[cluster]
+    return tidy
+
+
+def _reach(schedule: Schedule) -> Lines:
+    intervals = schedule.intervals
+    heard = intervals > 0
+    distance = f"{delay_to_range(intervals[heard].min()) / 1e3:.1f} km after every pulse"
+    nyquist = nyquist_velocity(intervals[heard], schedule.wavelength[heard])
+    fastest = schedule.unambiguous_velocity
+    speed = f"+-{fastest:.1f} m/s" if np.isfinite(fastest) else "no exact repeat"
+    if np.ptp(nyquist) > _JITTER * nyquist.max():
+        distance += f", {delay_to_range(intervals.max()) / 1e3:.1f} km after the longest interval"
+        speed += f" (each interval alone: {_span(nyquist, 'm/s', 3)})"
+    return [("unambiguous range", distance), ("unambiguous velocity", speed)]
+
+
+def _result(tree: xr.DataTree) -> Lines:
+    lines = [("format", f"result of bayesrv {tree.attrs.get('bayesrv_version', '')}")]
+    for name in ("options", "screen"):
+        if f"bayesrv_{name}" in tree.attrs:
+            lines.append((name, str(tree.attrs[f"bayesrv_{name}"])))
+    for number, sweep in enumerate(sweeps_of(tree)):
+        size = f"{sweep.sizes[ray_dimension(sweep)]} rays x {sweep.sizes['range']} gates"
+        scan = f"{text(sweep['sweep_mode'].values)} at {float(sweep['sweep_fixed_angle']):.1f} deg"
+        moments = [name for name in field_names(sweep) if "_" not in name and name != "STATUS"]
+        filled = ", ".join(f"{n} {float(sweep[n].notnull().mean()):.0%}" for n in moments)
+        lines.append((f"sweep {number}", f"{scan}, {size}; filled: {filled}"))
+    return lines
