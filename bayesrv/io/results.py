@@ -51,8 +51,13 @@ def save(tree: xr.DataTree, path: PathLike, *, overwrite: bool = False) -> None:
     inputs = [tree.encoding["source"]] if "source" in tree.encoding else []
     with atomic_output(path, overwrite=overwrite, inputs=inputs) as partial:
         try:
-            write_cfradial(volume, partial)
-        except (RuntimeError, OSError) as error:
+            if Path(path).suffix.lower() in (".h5", ".hdf5"):
+                from bayesrv.io.odim import write_odim
+
+                write_odim(volume, partial)
+            else:
+                write_cfradial(volume, partial)
+        except (BayesrvError, RuntimeError, OSError) as error:
             cause = getattr(error, "strerror", None) or error
             raise BayesrvError(f"{path}: could not be written ({cause})") from error
 
@@ -74,8 +79,16 @@ def open_result(source: PathLike | xr.DataTree) -> xr.DataTree:
         raise BayesrvError(f"{path}: no such file")
     try:
         with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as header:
-            _check_format(header.attrs.get("bayesrv_format"), str(path))
-        tree = read_cfradial(path)
+            attrs = header.attrs
+        if str(attrs.get("Conventions")).startswith("ODIM"):
+            from bayesrv.io.sweeps import open_sweeps
+
+            tree = open_sweeps(path)
+            _check_format(tree.attrs.get("bayesrv_format"), str(path))
+            tree.attrs["bayesrv_format"] = int(tree.attrs["bayesrv_format"])
+        else:
+            _check_format(attrs.get("bayesrv_format"), str(path))
+            tree = read_cfradial(path)
     except BayesrvError:
         raise
     except (OSError, RuntimeError, KeyError, ValueError) as error:

@@ -19,6 +19,18 @@ def sweeps_of(tree: xr.DataTree) -> list[xr.Dataset]:
     return [tree.children[name].to_dataset(inherit=False) for name in names]
 
 
+def sweeps_with_carrier(tree: xr.DataTree) -> list[xr.Dataset]:
+    """As `sweeps_of`, with the radar's frequency copied down from the root if it is there."""
+    sweeps = sweeps_of(tree)
+    if "frequency" not in tree.variables or not tree["frequency"].size:
+        return sweeps
+    frequency = np.ravel(tree["frequency"].values)[0]
+    return [
+        sweep if "frequency" in sweep.variables else sweep.assign(frequency=frequency)
+        for sweep in sweeps
+    ]
+
+
 def ray_dimension(sweep: xr.Dataset) -> str:
     """The name of the dimension that counts rays: azimuth, elevation or time."""
     for name in ("azimuth", "elevation"):

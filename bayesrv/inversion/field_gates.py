@@ -1,0 +1,120 @@
+"""The spatial model at the scale of gates: heavy-tailed continuity, and a class for noise.
+
+The velocities of two nearby gates differ by a Student t variable with three degrees of freedom,
+whose tails let shear lines and vortices through. A gate of the noise class owes nothing to its
+neighbours: its velocity is uniform over an interval of width `span`.
+
+Both functions work on a tile with a margin of `HALO` cells on each side, and return its
+interior. Velocities are in m/s.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+HALO = 4
+_T3_PEAK = 0.36755
+# The neighbours of a gate share most of their errors, so all together they count as this many.
+_INDEPENDENT_NEIGHBOURS = 3.0
+
+
+class Stencil(NamedTuple):
+    """The neighbours of a gate, and how closely each follows it."""
+
+    offset: Int[ArrayLike, "neighbour 2"]
+    """In rays and gates, at most `HALO`."""
+    variance: Float[ArrayLike, " neighbour"]
+    """Squared scale of the difference in velocity."""
+    link: Float[ArrayLike, " neighbour"]
+    """Probability that the two gates are related at all."""
+    weight: Float[ArrayLike, " neighbour"]
+
+
+def continuity(difference: ArrayLike, variance: ArrayLike) -> Array:
+    """Density of a difference in velocity, given its squared scale. Takes NumPy arrays too."""
+    tail = 3 * variance / (3 * variance + difference * difference)  # type: ignore[operator]
+    return _T3_PEAK * variance**-0.5 * tail * tail  # type: ignore[return-value]
+
+
+def _shifted(tile: Array, offset: Array | tuple[int, int]) -> Array:
+    lead = tile.ndim - 2
+    start = [jnp.int32(0)] * lead + [jnp.int32(HALO + offset[0]), jnp.int32(HALO + offset[1])]
+    size = (*tile.shape[:-2], tile.shape[-2] - 2 * HALO, tile.shape[-1] - 2 * HALO)
+    return jax.lax.dynamic_slice(tile, start, size)
+
+
+@jax.jit
+def support(
+    velocity: Float[Array, "k ray gate"],
+    belief: Float[Array, "k ray gate"],
+    variance: Float[Array, "ray gate"],
+    stencil: Stencil,
+    period: float,
+    span: float,
+) -> Float[Array, "k inner_ray inner_gate"]:
+    """Log Bayes factor of each candidate, from the candidates of its neighbours.
+
+    `belief` is the probability of each candidate, and sums to less than one where a gate may be
+    empty. `variance` is that of the measurement. Differences are taken modulo `period`, unless
+    it is zero.
+    """
+    own, own_variance = _shifted(velocity, (0, 0)), _shifted(variance, (0, 0))
+    turns = jnp.where(period > 0, 1 / period, 0)
+
+    def add(total: Array, neighbour: Stencil) -> tuple[Array, None]:
+        offset = jnp.asarray(neighbour.offset)
+        theirs, mass = _shifted(velocity, offset), _shifted(belief, offset)
+        spread = neighbour.variance + own_variance + _shifted(variance, offset)
+        ratio = jnp.zeros_like(own)
+        for other, probability in zip(theirs, mass, strict=True):
+            gap = own - other
+            gap -= period * jnp.floor(gap * turns + 0.5)
+            ratio += probability * (span * continuity(gap, spread) - 1)
+        return total + neighbour.weight * jnp.log(1 + neighbour.link * ratio), None
+
+    return jax.lax.scan(add, jnp.zeros_like(own), stencil)[0]
+
+
+@jax.jit
+def settle(
+    velocity: Float[Array, "k ray gate"],
+    likelihood: Float[Array, "k ray gate"],
+    field: Float[Array, "ray gate"],
+    trust: Float[Array, "ray gate"],
+    variance: Float[Array, "ray gate"],
+    background: Float[Array, "2 ray gate"],
+    noise_share: Float[Array, "ray gate"],
+    stencil: Stencil,
+    span: float,
+) -> Float[Array, "k+1 inner_ray inner_gate"]:
+    """Posterior of each candidate given the `field` around it, then that of not being noise.
+
+    `trust` weighs each gate of the field from 0 to 1. `variance` is added to the stencil's.
+    `background` holds the mean and the squared scale of a prediction from further away, which
+    gives way as neighbours appear. `noise_share` is the prior of the noise class.
+    """
+    own, likelihood, variance, background, noise_share = (
+        _shifted(tile, (0, 0)) for tile in (velocity, likelihood, variance, background, noise_share)
+    )
+
+    def add(sums: tuple[Array, Array], neighbour: Stencil) -> tuple[tuple[Array, Array], None]:
+        offset = jnp.asarray(neighbour.offset)
+        weight = neighbour.weight * _shifted(trust, offset)
+        density = continuity(own - _shifted(field, offset), neighbour.variance + variance)
+        return (sums[0] + weight * jnp.log(density), sums[1] + weight), None
+
+    (score, count), _ = jax.lax.scan(add, (jnp.zeros_like(own), jnp.zeros_like(variance)), stencil)
+    weight = 1 / (1 + 2 * count)
+    score += weight * jnp.log(continuity(own - background[0], background[1] + variance))
+    count += weight
+    # The mean log density says how well the best candidate fits; the others fall short of it by
+    # the evidence of several neighbours.
+    score = jnp.where(likelihood > 0, score / count, -1e4)
+    best = score.max(axis=0)
+    density = jnp.exp(best + jnp.clip(count, 1, _INDEPENDENT_NEIGHBOURS) * (score - best))
+    weather = likelihood * (1 - noise_share) * density
+    joint = weather + likelihood * noise_share / span
+    total = jnp.maximum(joint.sum(axis=0), 1e-30)
+    return jnp.concatenate([joint, weather.sum(axis=0, keepdims=True)]) / total

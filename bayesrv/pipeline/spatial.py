@@ -1,0 +1,169 @@
+"""Alias posteriors over whole sweeps: the one spatial model behind `invert` and `dealias`.
+
+1. Each gate's candidates are weighed by those of its neighbours, up to a fold (`spatial_local`).
+2. Coherent gates join into regions that are continuous within (`spatial_regions`).
+3. A wind field gives each region of the volume its fold, with a probability (`spatial_folds`).
+4. Each gate is weighed again, against the unfolded field around it (`spatial_local`).
+
+Steps 2 and 3 are needed only where the likelihood repeats with a period. The densities are
+evaluated in JAX (`inversion.field_gates`, `inversion.field_wind`); labels and graphs, whose sizes
+depend on the data, are kept in NumPy.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesrv.pipeline.spatial_folds import Unfolded, unfold_regions
+from bayesrv.pipeline.spatial_grid import Grid, wrap
+from bayesrv.pipeline.spatial_local import Local, Sweep, pool, refine
+from bayesrv.pipeline.spatial_regions import find_regions
+
+# Candidates whose log likelihoods differ by less than this may be exact aliases.
+_TIE = 0.2
+_LEAST_LOG_LIKELIHOOD = -60.0
+
+
+class Candidates(NamedTuple):
+    """The velocities that each gate of a sweep could have."""
+
+    velocity: np.ndarray
+    """(ray, gate, K), m/s."""
+    log_likelihood: np.ndarray
+    """(ray, gate, K), up to a constant for each gate; -inf in an empty slot."""
+    sd: np.ndarray
+    """(ray, gate, K): the spread within each candidate, m/s."""
+    signal_probability: np.ndarray
+    """(ray, gate); 0 where there is nothing."""
+    azimuth: np.ndarray
+    """(ray,), degrees."""
+    elevation: np.ndarray
+    """(ray,), degrees."""
+    range: np.ndarray
+    """(gate,), m."""
+
+
+def resolve(sweeps: Sequence[Candidates], *, profile: np.ndarray | None = None) -> list[np.ndarray]:
+    """Posterior probabilities (ray, gate, K) of the candidates in each sweep of a volume.
+
+    They sum to one in each gate that has a candidate. A gate without signal keeps its own
+    likelihood. `profile` is a prior wind: rows of height above the radar (m), u and v (m/s).
+    """
+    prepared = [_prepare(candidates) for candidates in sweeps]
+    posteriors = [sweep.likelihood for sweep in prepared]
+    doubtful = [
+        i
+        for i, sweep in enumerate(prepared)
+        if np.any(np.sum(sweep.likelihood > 0, axis=0) * (sweep.signal > 0) > 1)
+    ]
+    active = [prepared[i] for i in doubtful]
+    for i, sweep, (local, unfolded) in zip(doubtful, active, _unfold(active, profile), strict=True):
+        posterior = refine(
+            sweep, local, unfolded.field, unfolded.background, sweep.velocity, sweep.likelihood
+        )
+        if sweep.period:
+            posterior = _share_doubt(sweep, posterior, unfolded)
+        posteriors[i] = np.where(sweep.signal > 0, posterior, sweep.likelihood)
+    return [
+        np.moveaxis(sweep.grid.restore(posterior), 0, -1)
+        for sweep, posterior in zip(prepared, posteriors, strict=True)
+    ]
+
+
+def unfold(
+    sweeps: Sequence[Sweep], profile: np.ndarray | None = None
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The best velocity (row, gate) and its probability, where any fold is a candidate too."""
+    results = []
+    for sweep, (local, unfolded) in zip(sweeps, _unfold(sweeps, profile), strict=True):
+        # Of each candidate's folds, the two either side of the surroundings are enough.
+        count = sweep.grid.total(local.coherent, 3)
+        around = sweep.grid.total(local.coherent * unfolded.field, 3) / np.maximum(count, 1)
+        around = np.where(count > 0.5, around, unfolded.background[0])
+        below = sweep.velocity + sweep.period * np.floor((around - sweep.velocity) / sweep.period)
+        velocity = np.concatenate([below, below + sweep.period])
+        likelihood = np.concatenate([sweep.likelihood] * 2)
+        posterior = refine(sweep, local, unfolded.field, unfolded.background, velocity, likelihood)
+        best = np.take_along_axis(velocity, posterior.argmax(axis=0)[None], 0)[0]
+        results.append((best, posterior.max(axis=0) * unfolded.probability))
+    return results
+
+
+def _unfold(sweeps: Sequence[Sweep], profile: np.ndarray | None) -> list[tuple[Local, Unfolded]]:
+    pooled = [pool(sweep) for sweep in sweeps]
+    folding = [i for i, sweep in enumerate(sweeps) if sweep.period]
+    regions = [find_regions(sweeps[i].grid, pooled[i], sweeps[i].period) for i in folding]
+    found = unfold_regions([sweeps[i] for i in folding], regions, profile) if folding else []
+    unfolded = dict(zip(folding, found, strict=True))
+    return [
+        (local, unfolded[i] if i in unfolded else _as_it_is(sweeps[i], local))
+        for i, local in enumerate(pooled)
+    ]
+
+
+def _as_it_is(sweep: Sweep, local: Local) -> Unfolded:
+    """Without a period there are no folds to settle, and nothing is expected from afar."""
+    background = np.zeros((2, *sweep.grid.shape), np.float32)
+    background[1] = (4 * sweep.span) ** 2
+    return Unfolded(local.velocity, background, np.ones(sweep.grid.shape, np.float32))
+
+
+def _share_doubt(sweep: Sweep, posterior: np.ndarray, unfolded: Unfolded) -> np.ndarray:
+    """Move the doubt about a region's fold to the other folds of each gate, nearest first."""
+    best = np.take_along_axis(sweep.velocity, posterior.argmax(axis=0)[None], 0)
+    distance = np.abs(sweep.velocity - best) / sweep.period
+    other = (np.abs(wrap(distance, 1.0)) < 0.1) & (distance > 0.5)
+    weight = other * sweep.likelihood / np.maximum(distance, 1) ** 2
+    total = weight.sum(axis=0)
+    doubt = (1 - unfolded.probability) * (total > 0)
+    # The chosen fold is the most probable one, so no other may overtake it.
+    weight /= np.maximum(total, 1e-30)
+    lead = posterior.max(axis=0)
+    doubt = np.minimum(doubt, 0.99 * lead / np.maximum(lead + weight.max(axis=0), 1e-30))
+    return (1 - doubt) * posterior + doubt * weight
+
+
+def _prepare(candidates: Candidates) -> Sweep:
+    grid = Grid.of(candidates.azimuth, candidates.elevation, candidates.range)
+    velocity, log_likelihood, sd = (
+        grid.arrange(np.moveaxis(np.asarray(part), -1, 0), np.nan) for part in candidates[:3]
+    )
+    filled = np.isfinite(velocity) & np.isfinite(log_likelihood)
+    velocity = np.where(filled, velocity, 0)
+    log_likelihood = np.where(filled, log_likelihood, np.float32(-1e30))
+    log_likelihood -= log_likelihood.max(axis=0)
+    likelihood = filled * np.exp(np.maximum(log_likelihood, _LEAST_LOG_LIKELIHOOD))
+    likelihood /= np.maximum(likelihood.sum(axis=0), 1)
+    span = max(float(np.ptp(velocity[filled])), 4.0) if filled.any() else 4.0
+    variance = np.sum(likelihood * np.where(sd < span, sd, span) ** 2, axis=0)
+    signal = np.nan_to_num(grid.arrange(np.asarray(candidates.signal_probability)))
+    signal *= filled.any(axis=0)
+    period = _period(velocity, log_likelihood, signal)
+    return Sweep(grid, velocity, likelihood, variance, signal, period, period or span)
+
+
+def _period(velocity: np.ndarray, log_likelihood: np.ndarray, signal: np.ndarray) -> float:
+    """The least shift under which the likelihood of every ray repeats, or 0.
+
+    Uniform pulses repeat at twice their Nyquist velocity, and rays of two PRFs at a common
+    multiple. A shift counts if nearly every gate that has room for a twin that far away has one.
+    """
+    row, gate = np.nonzero(signal > 0.5)
+    every = row.size // 2000 + 1
+    velocity, log_likelihood = (
+        x[:, row[::every], gate[::every]] for x in (velocity, log_likelihood)
+    )
+    best = np.take_along_axis(velocity, log_likelihood.argmax(axis=0)[None], 0)[0]
+    shift = np.where(log_likelihood > -_TIE, np.abs(velocity - best), 0)
+    shifts = np.sort(shift[shift > 2])
+    if not shifts.size:
+        return 0.0
+    filled = log_likelihood > -1e29
+    room = np.maximum(velocity[filled].max() - best, best - velocity[filled].min())
+    for trial in np.unique(np.quantile(shifts, np.linspace(0.02, 0.98, 25), method="nearest")):
+        twin = np.abs(shift - trial) < 0.1 + 0.01 * trial
+        found, expected = twin.any(axis=0), room > 1.02 * trial
+        if found.sum() > 0.85 * max(expected.sum(), min(best.size, 8)):
+            return float(np.median(shift[twin]))
+    return 0.0

@@ -1,0 +1,247 @@
+"""The fold of each region of a volume, from the wind and from the echoes nearest to it.
+
+The largest regions are weighed together against the wind (`inversion.field_wind`). They then
+give a background, which is the wind corrected by the nearest of their gates in any sweep, and
+each smaller region is weighed against that.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from bayesrv.inversion.field_gates import continuity
+from bayesrv.inversion.field_wind import Cells, Places, Wind, fit_wind, predict_wind
+from bayesrv.pipeline.spatial_grid import Grid
+from bayesrv.pipeline.spatial_local import Sweep
+from bayesrv.pipeline.spatial_regions import Regions
+
+_N_CELLS, _N_REGIONS = 768, 96
+_LEAST_GATES = 12
+_MESH = (36, 28)
+_BLOCK_ROWS, _BLOCK_METRES = 3, 1500.0
+_SYNOPTIC_SD, _SYNOPTIC_SD_GIVEN_PROFILE = 13.0, 3.0
+_FALL_SPEED = 3.0
+# The wind's local error is correlated over this many km, and this many times less in height.
+_REACH_KM, _FLATNESS = 10.0, 12.0
+_NEAREST = 6
+
+
+class Unfolded(NamedTuple):
+    """Arrays end in (row, gate)."""
+
+    field: np.ndarray
+    """Velocity of each coherent gate."""
+    background: np.ndarray
+    """Mean and variance of the velocity to expect where there are no coherent gates."""
+    probability: np.ndarray
+    """Of the fold that the gate shares with its region, or with the echo nearest to it."""
+
+
+class _Pieces(NamedTuple):
+    """The parts of regions that fall in blocks of a few gates, for all sweeps."""
+
+    sweep: np.ndarray
+    row: np.ndarray
+    gate: np.ndarray
+    region: np.ndarray
+    size: np.ndarray
+    velocity: np.ndarray
+    probability: np.ndarray
+    position: np.ndarray
+    direction: np.ndarray
+
+
+class _Blocks:
+    """A sweep cut into blocks, which are the finest scale at which the wind is evaluated."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.size = (
+            _BLOCK_ROWS if grid.step < 2 else 1,
+            int(np.clip(_BLOCK_METRES / max(grid.spacing, 1), 1, 8)),
+        )
+        self.rows, self.gates = (
+            np.minimum(np.arange(0, n, size) + size // 2, n - 1)
+            for n, size in zip(grid.shape, self.size, strict=True)
+        )
+        row, gate = (np.arange(n) // size for n, size in zip(grid.shape, self.size, strict=True))
+        self.index = row[:, None] * self.gates.size + gate
+
+    def places(self, block: np.ndarray) -> Places:
+        row, gate = np.divmod(block, self.gates.size)
+        return self.grid.places(self.rows[row], self.gates[gate])
+
+
+def unfold_regions(
+    sweeps: Sequence[Sweep], regions: Sequence[Regions], profile: np.ndarray | None
+) -> list[Unfolded]:
+    """Give each region its fold. `profile` has rows of height above the radar (m), u and v."""
+    blocks = [_Blocks(sweep.grid) for sweep in sweeps]
+    counts = [int(part.label.max()) + 1 for part in regions]
+    first = np.cumsum([0, *counts])
+    period = np.repeat([sweep.period for sweep in sweeps], counts)
+    parts = [_cut(i, blocks[i], regions[i], first[i]) for i in range(len(sweeps))]
+    pieces = _Pieces(*map(np.concatenate, zip(*parts, strict=True)))
+    anomaly = pieces.velocity - _prior_mean(Places(pieces.position, pieces.direction), profile)
+
+    size = np.bincount(pieces.region, pieces.size, first[-1])
+    extent = np.bincount(pieces.region, minlength=first[-1])
+    major = np.argsort(-extent, kind="stable")
+    major = major[size[major] >= min(_LEAST_GATES, size.max(initial=0))][:_N_REGIONS]
+    # Start from small velocities, where single precision and the search for folds work best.
+    fold = -np.round(
+        np.bincount(pieces.region, anomaly, first[-1]) / np.maximum(extent, 1) / period
+    )
+    cells = _cells(pieces, anomaly + (fold * period)[pieces.region], major, period, blocks)
+    wind = fit_wind(cells, _SYNOPTIC_SD if profile is None else _SYNOPTIC_SD_GIVEN_PROFILE)
+    sure = np.zeros(first[-1])
+    fold[major] += np.asarray(wind.fold)[: major.size]
+    sure[major] = np.asarray(wind.probability)[: major.size]
+
+    expected = [_evaluate(wind, part, profile) for part in blocks]
+    block = np.concatenate([b.index[p.row, p.gate] for b, p in zip(blocks, parts, strict=True)])
+    start = np.cumsum([0] + [part.shape[1] for part in expected])
+    mean, variance = np.concatenate(expected, axis=1)[:, start[pieces.sweep] + block]
+
+    def anchors(chosen: np.ndarray) -> _Anchors:
+        residual = pieces.velocity + (fold * period)[pieces.region] - mean
+        trust = sure[pieces.region] * pieces.probability
+        return _Anchors(pieces.position[chosen], residual[chosen], trust[chosen])
+
+    settled = np.isin(pieces.region, major)
+    shift, spread, trust = anchors(settled).predict(pieces.position[~settled], variance[~settled])
+    minor, member = np.unique(pieces.region[~settled], return_inverse=True)
+    miss = (mean - pieces.velocity)[~settled] + shift
+    weight = pieces.size[~settled] / spread
+    miss, spread, trust = (
+        np.bincount(member, weight * part) / np.bincount(member, weight)
+        for part in (miss, spread, trust)
+    )
+    fold[minor] = np.round(miss / period[minor])
+    options = (fold[minor] + np.arange(-3, 4)[:, None]) * period[minor]
+    density = np.asarray(continuity(options - miss, spread))
+    sure[minor] = trust * density[3] / density.sum(axis=0)
+
+    known = anchors(settled | (sure[pieces.region] > 0.9))
+    results = []
+    for i, (sweep, part) in enumerate(zip(sweeps, regions, strict=True)):
+        inside = part.label >= 0
+        region = part.label[inside] + first[i]
+        loose = np.unique(blocks[i].index[(sweep.signal > 0) & ~inside])
+        position = np.asarray(blocks[i].places(loose).position)
+        shift, spread, trust = known.predict(position, expected[i][1, loose])
+        table = np.vstack([expected[i], np.ones(expected[i].shape[1])]).astype(np.float32)
+        table[:, loose] = table[0, loose] + shift, spread, trust
+        table = table[:, blocks[i].index]
+        field = part.velocity.copy()
+        field[inside] += (fold * period)[region]
+        table[0][inside] = field[inside]
+        table[2][inside] = sure[region] * part.probability[inside]
+        results.append(Unfolded(field, table[:2], table[2]))
+    return results
+
+
+def _cut(number: int, blocks: _Blocks, regions: Regions, first: int) -> _Pieces:
+    row, gate = np.nonzero(regions.label >= 0)
+    label = regions.label[row, gate].astype(np.int64)
+    key = label * blocks.index.size + blocks.index[row, gate]
+    _, one, piece, size = np.unique(key, return_index=True, return_inverse=True, return_counts=True)
+    velocity, probability, mid_row, mid_gate = (
+        np.bincount(piece, part) / size
+        for part in (regions.velocity[row, gate], regions.probability[row, gate], row, gate)
+    )
+    row, gate = np.round(mid_row).astype(int), np.round(mid_gate).astype(int)
+    position, direction = map(np.asarray, blocks.grid.places(row, gate))
+    sweep, region = np.full(one.size, number), label[one] + first
+    return _Pieces(sweep, row, gate, region, size, velocity, probability, position, direction)
+
+
+def _prior_mean(places: Places, profile: np.ndarray | None) -> np.ndarray:
+    east, north, up = np.asarray(places.direction).T
+    if profile is None:
+        return -_FALL_SPEED * up
+    height = 1000 * np.asarray(places.position)[:, 2]
+    u, v = (np.interp(height, profile[:, 0], column) for column in profile.T[1:])
+    return u * east + v * north - _FALL_SPEED * up
+
+
+def _cells(
+    pieces: _Pieces,
+    anomaly: np.ndarray,
+    major: np.ndarray,
+    period: np.ndarray,
+    blocks: list[_Blocks],
+) -> Cells:
+    """Average the major regions over cells, as finely as the fixed number of cells allows."""
+    rank = np.full(period.size, -1)
+    rank[major] = np.arange(major.size)
+    use = rank[pieces.region] >= 0
+    pieces, anomaly = _Pieces(*(part[use] for part in pieces)), anomaly[use]
+    column = rank[pieces.region]
+    angle = pieces.row * np.array([max(part.grid.step, 0.1) for part in blocks])[pieces.sweep]
+    # Cells are shorter near the radar, where the wind is most nearly uniform around a circle.
+    distance = np.sqrt(np.linalg.norm(pieces.position * [1, 1, _FLATNESS], axis=1))
+    width = 4.0
+    while True:
+        key = (column * 4096 + (angle // width).astype(int)) * 4096 + (
+            distance * 15 // width
+        ).astype(int)
+        _, one, cell = np.unique(key, return_index=True, return_inverse=True)
+        if one.size <= _N_CELLS:
+            break
+        width *= max(1.05, (one.size / _N_CELLS) ** 0.5)
+    size = np.bincount(cell, pieces.size, _N_CELLS)
+
+    def average(values: np.ndarray) -> np.ndarray:
+        total = np.bincount(cell, pieces.size * values, _N_CELLS)
+        return (total / np.maximum(size, 1)).astype(np.float32)
+
+    places = (
+        np.stack([average(x) for x in part.T], 1) for part in (pieces.position, pieces.direction)
+    )
+    error = np.where(size > 0, 0.3 + 4 / np.sqrt(np.maximum(size, 1)), 0).astype(np.float32)
+    table = np.zeros((_N_CELLS, _N_REGIONS), np.float32)
+    table[np.arange(one.size), column[one]] = period[pieces.region[one]]
+    return Cells(Places(*places), average(anomaly), error, table)
+
+
+def _evaluate(wind: Wind, blocks: _Blocks, profile: np.ndarray | None) -> np.ndarray:
+    """Mean and variance (2, block) of the radial wind, interpolated from a coarse mesh."""
+    n_rows, n_gates = blocks.grid.shape
+    rows = np.round(np.linspace(0, n_rows - 1, _MESH[0])).astype(int)
+    gates = np.round(np.linspace(0, 1, _MESH[1]) ** 1.5 * (n_gates - 1)).astype(int)
+    mesh = blocks.grid.places(np.repeat(rows, gates.size), np.tile(gates, rows.size))
+    single = Places(*(np.asarray(part, np.float32) for part in mesh))
+    values = np.array(predict_wind(wind, single), float).reshape(2, *_MESH)
+    left, right = (
+        np.stack([np.interp(fine, coarse, unit) for unit in np.eye(coarse.size)], axis=1)
+        for fine, coarse in ((blocks.rows, rows), (blocks.gates, gates))
+    )
+    values = (left @ values @ right.T).reshape(2, -1)
+    values[0] += _prior_mean(blocks.places(np.arange(values.shape[1])), profile)
+    return values
+
+
+class _Anchors:
+    """Places whose fold is settled, with their departures from the wind."""
+
+    def __init__(self, position: np.ndarray, residual: np.ndarray, trust: np.ndarray) -> None:
+        self.tree = cKDTree(position * [1, 1, _FLATNESS], balanced_tree=False, compact_nodes=False)
+        self.residual, self.trust = residual, trust
+
+    def predict(self, position: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Departure from the wind, its variance, and the probability of the folds behind it."""
+        if not self.residual.size:
+            return np.zeros_like(variance), variance, np.ones_like(variance)
+        ranks = np.arange(min(_NEAREST, self.residual.size)) + 1
+        distance, near = self.tree.query(position * [1, 1, _FLATNESS], ranks, eps=0.3)
+        weight = 1 / (distance + 1) ** 2
+        weight /= weight.sum(axis=1, keepdims=True)
+        residual = self.residual[near]
+        mean = np.sum(weight * residual, axis=1)
+        scatter = np.sum(weight * (residual - mean[:, None]) ** 2, axis=1)
+        kept = np.exp(-distance[:, 0] / _REACH_KM)
+        lost = (1 - kept**2) * (variance + np.mean(self.residual**2) + kept * mean**2)
+        return kept * mean, 1.0 + kept * scatter + lost, np.sum(weight * self.trust[near], axis=1)
