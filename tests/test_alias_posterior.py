@@ -8,6 +8,7 @@ import pytest
 
 from bayesrv import BayesrvError, Status, alias_posterior, classic
 from bayesrv.echo import fold
+from tests.benchmarks.papers import dow8
 
 NYQUIST = np.array([22.3, 19.1, 16.7, 14.8])
 solve = partial(alias_posterior, nyquist=NYQUIST, sd=2.0, max_velocity=40.0)
@@ -79,7 +80,7 @@ def test_bad_gates_get_a_status_and_spoil_nothing():
     assert found.velocity[0, 0] == pytest.approx(33, abs=0.05)
     assert np.isnan(found.velocity[1]).all()
     assert not found.probability[1].any()
-    np.testing.assert_allclose(found.velocity[2, :3], [3, -26.6, 32.6], atol=0.1)
+    np.testing.assert_allclose(found.velocity[2, :3], [3, -26.6, 32.6], atol=1e-4)
 
 
 def test_jit_vmap_and_batch_axes_agree():
@@ -114,3 +115,9 @@ def test_lowers_for_cuda():
 def test_bad_input_is_named(options, message):
     with pytest.raises(BayesrvError, match=message):
         solve(np.zeros((2, 4)), **options)
+
+
+def test_measured_stagger_agrees_with_the_radar_and_knows_its_doubtful_gates(data):
+    off, agrees, probability = dow8.dealias(data)
+    assert agrees.mean() > 0.99
+    assert off["posterior"][probability < 0.99].mean() > 10 * off["posterior"].mean()

@@ -77,14 +77,15 @@ def alias_posterior(
             number counts as lost.
         max_velocity: no speed exceeds this.
         prior_mean, prior_sd: (...) a Gaussian prior, cut off at `max_velocity`. The default SD
-            is `max_velocity`, which mildly favours slow winds; infinity gives a flat prior.
+            is ``max_velocity / sqrt(2)``, the RMS round the compass of a wind at the limit.
+            Infinity gives a flat prior. It weighs the modes and does not move them.
         outlier_probability: the chance that a PRI's velocity is unrelated to the truth, as
             under overlay or interference.
         n_modes: how many modes to return. Any mass beyond them is missing from the sum.
     """
     folded, limits, errors = (_as_float(a) for a in (velocities, nyquist, sd))
     fastest, centre = _as_float(max_velocity), _as_float(prior_mean)
-    spread = fastest if prior_sd is None else _as_float(prior_sd)
+    spread = _as_float(fastest / 2**0.5 if prior_sd is None else prior_sd)
     if folded.ndim == 0 or folded.shape[-1] == 0 or limits.shape[-1:] != folded.shape[-1:]:
         raise BayesrvError(
             f"expected velocities and nyquist of shape (..., PRI), got {folded.shape} and "
@@ -100,7 +101,7 @@ def alias_posterior(
             f"nyquist {limits.shape}, sd {errors.shape}, or a limit or prior does not broadcast "
             f"against velocities {folded.shape}"
         ) from None
-    for name, value in {"sd": errors, "prior_sd": spread, "max_velocity": fastest}.items():
+    for name, value in {"sd": errors, "max_velocity": fastest, "prior_sd": spread}.items():
         if isinstance(value, np.ndarray) and value.size and not (value > 0).any():
             raise BayesrvError(f"{name} must be positive")
     return _solve(
@@ -210,7 +211,7 @@ def _expand(
 
 
 def _apply_prior(terms: _Terms, max_velocity: Array, mean: Array, sd: Array) -> _Terms:
-    """Multiply by a Gaussian that is cut off at `max_velocity`, and flat where it is not given."""
+    """Weigh the terms by a Gaussian, cut off at `max_velocity` and flat where it is not given."""
     precision = jnp.where(jnp.isfinite(mean) & (sd > 0), 1 / sd**2, 0)
     miss = jnp.nan_to_num(mean) - terms.mean
     shrink = 1 / (1 + precision * terms.variance)
@@ -218,7 +219,7 @@ def _apply_prior(terms: _Terms, max_velocity: Array, mean: Array, sd: Array) -> 
     near, far = ((edge * max_velocity - jnp.abs(centre)) / jnp.sqrt(variance) for edge in (1, -1))
     inside = log_ndtr(near) + jnp.log1p(-jnp.exp(log_ndtr(far) - log_ndtr(near)))
     log_weight = terms.log_weight + (jnp.log(shrink) - precision * shrink * miss**2) / 2 + inside
-    return _Terms(log_weight, jnp.clip(centre, -max_velocity, max_velocity), variance)
+    return _Terms(log_weight, jnp.clip(terms.mean, -max_velocity, max_velocity), terms.variance)
 
 
 def _merge(terms: _Terms, radius: Array, n_modes: int) -> tuple[Array, Array, Array]:
