@@ -25,9 +25,9 @@ def ray_sizes(
 ) -> list[int]:
     """The number of pulses in each ray of one unbroken run.
 
-    A ray ends when the antenna has turned by `width` degrees or jumps, or, for a fixed antenna,
-    after `dwell` pulses. Its length is rounded to whole cycles of the intervals, so that all rays
-    start alike and share a schedule. With `count`, every ray has that many pulses.
+    A ray ends when the antenna has turned by `width` degrees, jumps or reverses, or, for a fixed
+    antenna, after `dwell` pulses. Its length is rounded to whole cycles of the intervals, so that
+    rays share a schedule. With `count`, every ray has that many pulses.
     """
     sizes: list[int] = []
     cycle = cycle_length(np.diff(time[:2048])) or 1
@@ -55,12 +55,15 @@ def _whole_cycles(size: int, cycle: int) -> int:
 
 
 def _turn(azimuth: np.ndarray, elevation: np.ndarray, width: float) -> tuple[int, bool] | None:
-    """The pulses until the antenna has turned by `width` or jumps, and whether it jumps."""
+    """The pulses until the antenna has turned by `width`, or (True) until it jumps or reverses."""
     across, up = _wrapped(azimuth - azimuth[0]), elevation - elevation[0]
     turned, steps = np.hypot(across, up)[1:], np.hypot(_wrapped(np.diff(across)), np.diff(up))
     pulses = np.arange(1, azimuth.size)
     jumps = (steps > width / 4) & (steps * (pulses - 1) > 5 * (turned - steps))
     ends = (jumps | (turned * (1 + 0.5 / pulses) >= width)) & (pulses >= FEWEST_PULSES)
+    returned = np.maximum.accumulate(turned) - turned > width / 3
+    if returned.any() and not ends[: returned.argmax() + 1].any():
+        return int(pulses[turned[: returned.argmax()].argmax()]) + 1, True
     if not ends.any():
         return None
     return int(pulses[ends.argmax()]), bool(jumps[ends.argmax()])

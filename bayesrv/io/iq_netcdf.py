@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -45,8 +46,8 @@ def read_netcdf(path: Path) -> Contents:
         )
 
     with damaged(_KIND), opened() as dataset:
-        if magic == b"CDF\x05" and _stored_bytes(dataset) > path.stat().st_size:
-            raise BayesrvError(f"{_KIND} that is cut short")
+        if magic == b"CDF\x05":
+            _touch_ends(path)
         return _contents(dataset, opened)
 
 
@@ -102,8 +103,12 @@ def _one_or_each(dim: str, values: np.ndarray) -> tuple[tuple[str, ...], np.ndar
     return ((), values[0]) if (values == values[0]).all() else ((dim,), values)
 
 
-def _stored_bytes(dataset: xr.Dataset) -> int:
-    return sum(v.size * v.encoding["dtype"].itemsize for v in dataset.variables.values())
+def _touch_ends(path: Path) -> None:
+    """Read each variable's last value from memory, where the library does notice a missing end."""
+    with netCDF4.Dataset(path.name, memory=np.memmap(path, mode="r").data) as file:
+        for variable in file.variables.values():
+            if variable.size:
+                variable[(-1,) * variable.ndim]
 
 
 def _contents(

@@ -209,8 +209,11 @@ def _rays(
     # With alternating polarisation, a lost pulse may have been either: it cannot be kept.
     wanted = table["wanted"][nearest] & ((train.row >= 0) | table["wanted"].all())
     kept = usable[nearest] & wanted
+    azimuth, elevation = (
+        np.interp(train.time[kept], train.time[train.row >= 0], table[name])
+        for name in ("azimuth", "elevation")
+    )
     train = Train(train.row[kept], train.time[kept], run[kept])
-    azimuth, elevation = (table[name][nearest[kept]] for name in ("azimuth", "elevation"))
     dwell = stream.dwell if gather.FEWEST_PULSES <= stream.dwell <= MAX_PULSES // 2 else _DWELL
     starts: list[int] = []
     sizes: list[int] = []

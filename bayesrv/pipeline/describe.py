@@ -46,7 +46,7 @@ def describe(path: PathLike, *, model: ModelLike | None = None, **reader_options
 
 
 def _span(values: np.ndarray, unit: str = "", digits: int = 4) -> str:
-    low, high = (f"{value:.{digits}g}" for value in (np.min(values), np.max(values)))
+    low, high = (f"{float(f'{value:.{digits}g}'):g}" for value in (np.min(values), np.max(values)))
     return f"{low if low == high else f'{low} to {high}'} {unit}".strip()
 
 
@@ -111,7 +111,7 @@ def _schedules(recording: Recording) -> Lines:
         own = steps[examples[kind]]
         times = np.concatenate([[0], np.cumsum(own[np.isfinite(own)])])
         shown = "/".join(f"{1e6 * step:.5g}" for step in kind[:12]) + "/..." * (len(kind) > 12)
-        lines.append(("intervals", f"{shown} us" + f", in {count} rays" * (len(kinds) > 1)))
+        lines.append(("intervals", f"{shown} us" + f", in {count} of the rays" * (len(kinds) > 1)))
         lines += _reach(Schedule(times, recording.frequency[: times.size]))
     if len(kinds) > _SHOWN:
         lines.append(("intervals", "other rays have others"))
