@@ -15,6 +15,7 @@ from bayesrv.io.reading import naming
 from bayesrv.io.results import open_result
 from bayesrv.io.volume import field_names, sweeps_of
 from bayesrv.model import SCREENED, Model, parse_model
+from bayesrv.pipeline.archive import JOB_ATTR
 
 _MIN_PROB = 0.95
 _SAME_ERROR = {"SNRH": "DBZH", "DBZH": "SNRH", "VRADH": "VRADDH"}
@@ -76,13 +77,14 @@ def screen(
     kept = {name: [after[name], before[name]] for name in before}
     record = {"min_prob": float(min_prob), "max_sd": limits, "kept": kept}
     screened.attrs = {**tree.attrs, "bayesrv_screen": json.dumps(record)}
+    screened.attrs.pop(JOB_ATTR, None)
     return screened
 
 
 def _checked_limits(max_sd: Mapping[str, float]) -> dict[str, float]:
     if not isinstance(max_sd, Mapping):
         raise BayesrvError(f"max_sd maps fields to limits, as in {{'VRADH': 1.0}}; got {max_sd!r}")
-    limits = {}
+    limits: dict[str, float] = {}
     for key, limit in max_sd.items():
         name = str(key).upper().removesuffix("_SD")
         if name not in SCREENED:
