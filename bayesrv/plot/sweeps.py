@@ -177,11 +177,10 @@ def _field(data: xr.Dataset, name: str | None) -> str:
 
 
 def _usual_fields(data: xr.Dataset, *, errors: bool) -> list[str]:
-    strength = _filled(data, "DBZH", "SNRH", "TH")
     if "VRADDH" in data:
-        names = [*strength, "VRADH", "VRADDH", "VRADDH_PROB"]
+        names = [*_filled(data, "DBZH", "SNRH", "TH"), "VRADH", "VRADDH", "VRADDH_PROB"]
     else:
-        moments = [*(strength or ["SNRH"]), "VRADH", "WRADH"]
+        moments = ["DBZH" if "DBZH" in data else "SNRH", "VRADH", "WRADH"]
         spreads = [f"{name}_SD" for name in moments] if errors else []
         names = [*moments, "VRADH_PROB", *spreads]
     return [name for name in names if name in data] or [_field(data, None)]
