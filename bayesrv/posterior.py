@@ -46,6 +46,15 @@ class Blocks(NamedTuple):
         return jnp.vectorize(row, signature="(m),(m)->(n)")(self.values, self.members)
 
 
+class Root(NamedTuple):
+    """A correlation matrix as ``values @ values.T``, multiplied out only on request."""
+
+    values: Float[Array, "*batch element factor"]
+
+    def dense(self) -> Float[Array, "*batch element element"]:
+        return jnp.matmul(self.values, self.values.mT, precision="highest")
+
+
 @pytree
 class Posterior:
     """What the data say of some unknowns, the elements. Leading axes are batch axes.
@@ -62,7 +71,7 @@ class Posterior:
 
     estimate: Float[Array, "*batch element"]
     sd: Float[Array, "*batch element"]
-    coupling: Float[Array, "*batch element element"] | Blocks
+    coupling: Float[Array, "*batch element element"] | Blocks | Root
     chi_square: Float[Array, "*batch"]
     status: Int[Array, "..."]
     positive: bool | tuple[bool, ...] = field(default=False, metadata={"static": True})
@@ -87,7 +96,7 @@ class Posterior:
     @property
     def correlation(self) -> Float[Array, "*batch element element"]:
         """Posterior correlation between the elements."""
-        return self.coupling.dense() if isinstance(self.coupling, Blocks) else self.coupling
+        return self.coupling.dense() if isinstance(self.coupling, Blocks | Root) else self.coupling
 
     @property
     def covariance(self) -> Float[Array, "*batch element element"]:

@@ -102,13 +102,14 @@ def inverse_root(precision: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return scale[:, None] * solve_triangular(factor, eye, lower=True).T
 
 
-def map_batch(
+def map_blocks(
     function: Callable[..., Any], batch: tuple[int, ...], *arrays: Any, chunk: int
 ) -> Any:
-    """Apply `function` over the leading axes `batch` of `arrays`, at most `chunk` at a time.
+    """Apply `function` to blocks of at most `chunk` elements of the leading axes `batch`.
 
-    Chunks bound the memory, and spare most elements the wait for the slowest. Matrix products
-    keep full precision, which GPUs would otherwise trade for speed.
+    It takes and returns arrays with one leading axis. Blocks bound the memory, and spare most
+    elements the wait for the slowest. Matrix products keep full precision, which GPUs would
+    otherwise trade for speed.
     """
     size = math.prod(batch)
     n_chunks = max(-(-size // chunk), 1)
@@ -124,11 +125,20 @@ def map_batch(
         shape = array.shape[2:]
         return array.reshape(n_chunks * width, *shape)[:size].reshape((*batch, *shape))
 
-    def run(parts: tuple) -> Any:
-        if width != 1:
+    with jax.default_matmul_precision("highest"):
+        blocks = jax.lax.map(lambda parts: function(*parts), jax.tree.map(split, arrays))
+    return jax.tree.map(join, blocks)
+
+
+def map_batch(
+    function: Callable[..., Any], batch: tuple[int, ...], *arrays: Any, chunk: int
+) -> Any:
+    """Apply `function` of one element over the leading axes `batch`, `chunk` at a time."""
+
+    def run(*parts: Any) -> Any:
+        if len(jax.tree.leaves(parts)[0]) != 1:
             return jax.vmap(function)(*parts)
         # Without vmap, a branch that is not taken costs nothing.
         return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], parts)))
 
-    with jax.default_matmul_precision("highest"):
-        return jax.tree.map(join, jax.lax.map(run, jax.tree.map(split, arrays)))
+    return map_blocks(run, batch, *arrays, chunk=chunk)
