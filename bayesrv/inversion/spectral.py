@@ -1,0 +1,49 @@
+"""The result that both spectral inversions return."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bayesrv.posterior import Posterior, Root, pytree
+
+
+@pytree
+class SpectrumPosterior(Posterior):
+    """A spectrum as power per bin.
+
+    Attributes:
+        grid: the centre of each bin, in m/s or Hz as it was asked for.
+        hidden: the part of each bin's error that does not shrink with its estimate, because that
+            much power could be there unseen.
+    """
+
+    grid: Float[Array, "*batch bin"]
+    hidden: Float[Array, "*batch bin"]
+
+    @classmethod
+    def from_root(
+        cls,
+        estimate: Float[Array, " bin"],
+        root: Float[Array, "bin factor"],
+        *,
+        hidden: Float[Array, " bin"],
+        unit: Float[Array, ""],
+        **fields: Any,
+    ) -> Self:
+        """Build from a covariance ``root @ root.T``, with all powers in multiples of `unit`."""
+        sd = jnp.maximum(jnp.linalg.norm(root, axis=1), 1e-18)
+        return cls(
+            estimate=estimate * unit,
+            sd=sd * unit,
+            coupling=Root(root / sd[:, None]),
+            hidden=hidden * unit,
+            positive=True,
+            **fields,
+        )
+
+    def _quantile(self, score: Float[Array, ""]) -> Float[Array, "*batch bin"]:
+        # Gaussian in the cube root: nearly log-normal for a strong bin, yet able to reach zero.
+        level = jnp.maximum(self.estimate + self.hidden, self.sd / 3)
+        growth = jnp.maximum(1 + score * self.sd / (3 * level), 0) ** 3
+        return jnp.maximum(self.estimate + level * (growth - 1), 0)
