@@ -122,7 +122,7 @@ def parse_model(text: str, name: str) -> Model:
     if not document:
         raise BayesrvError("the model is empty")
     version = document.pop("format", FORMAT)
-    if version != FORMAT:
+    if version not in (FORMAT, str(FORMAT)):
         raise BayesrvError(f"model format {version!r}, but this release reads format {FORMAT}")
     values = _read_sections(document)
     variables = {role: values.pop(f"array_{role}", None) for role in ARRAY_ROLES}

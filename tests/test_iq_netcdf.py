@@ -83,6 +83,8 @@ def test_a_clean_file_reads_as_written_and_is_left_closed(read, tmp_path):
     assert (again.start_time, again.latitude) == (recording.start_time, 60)
     assert again.attrs == {"instrument_name": "A"}
     netCDF4.Dataset(tmp_path / "iq.nc", "a").close()
+    with pytest.raises(BayesrvError, match="is the input"):
+        write_iq(to_dataset(recording), tmp_path / "iq.nc", overwrite=True)
 
 
 UNTIDY = {
@@ -265,6 +267,7 @@ def hollow_file(path, *shape):
     with netCDF4.Dataset(path, "w") as file:
         for axis, size in zip(AXES, shape, strict=True):
             file.createDimension(axis, size)
+            file.createVariable(axis, "i8", axis, chunksizes=(2,))
         for name in "IQ":
             file.createVariable(name, "f4", AXES, chunksizes=(1, 2, min(shape[2], 4096)))
     return path

@@ -13,7 +13,7 @@ import xarray as xr
 from bayesrv.errors import BayesrvError
 from bayesrv.io.assemble import Contents, Cube, Quantity, check_cube
 from bayesrv.io.atomic import PathLike, atomic_output
-from bayesrv.io.reading import damaged, to_complex
+from bayesrv.io.reading import LazySamples, damaged, to_complex
 from bayesrv.recording import Recording
 from bayesrv.version import __version__
 
@@ -43,6 +43,8 @@ def read_netcdf(path: Path) -> Contents:
             decode_times=False,
             decode_timedelta=False,
             cache=False,
+            # An index would load its axis before its claimed length has been checked.
+            create_default_indexes=False,
         )
 
     with damaged(_KIND), opened() as dataset:
@@ -89,7 +91,10 @@ def to_dataset(recording: Recording) -> xr.Dataset:
     attrs |= {name: at for name in _SITE if np.isfinite(at := getattr(recording, name))}
     if recording.start_time is not None:
         attrs["time_coverage_start"] = np.datetime_as_string(recording.start_time, "us") + "Z"
-    return xr.Dataset(variables, attrs=recording.attrs | attrs)
+    dataset = xr.Dataset(variables, attrs=recording.attrs | attrs)
+    if isinstance(recording.iq, LazySamples):
+        dataset.encoding["source"] = recording.iq.source
+    return dataset
 
 
 def write_iq(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:

@@ -60,7 +60,7 @@ class LazySamples:
         stored_together: int = 1,
     ) -> None:
         self.shape = shape
-        self._source, self._read = source, read
+        self.source, self._read = source, read
         ray = max(shape[1] * shape[2], 1)
         block = stored_together * max(_BLOCK_SAMPLES // (ray * stored_together), 1)
         self._block = max(min(block, _MOST_BLOCK_SAMPLES // ray), 1)
@@ -80,13 +80,13 @@ class LazySamples:
         return np.asarray(self[:], dtype)
 
     def __repr__(self) -> str:
-        return f"<samples of {self._source}, shape {self.shape}>"
+        return f"<samples of {self.source}, shape {self.shape}>"
 
     def _load(self, block: int) -> np.ndarray:
         if self._kept is None or self._kept[0] != block:
             self._kept = None
             start = block * self._block
-            with naming(self._source):
+            with naming(self.source):
                 samples = self._read(start, min(start + self._block, self.shape[0]))
             for ray in samples:
                 _blank_unrecorded(ray)
