@@ -88,6 +88,8 @@ def test_smprf_reaches_past_the_last_gate():
     error = found["SNRH"] - snr
     assert abs(np.nanmedian(error[:, :44])) < 1
     assert abs(np.nanmedian(error[:, 50:])) < 1
+    assert np.mean(abs(found["VRADH"][:, 50:] - 41) < 3) > 0.9
+    assert np.nanmedian(found["WRADH"]) == pytest.approx(2, abs=0.4)
 
 
 SUITED = {

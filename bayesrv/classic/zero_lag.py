@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesrv.classic.trips import first_trip, nearest_gate
+from bayesrv.classic.trips import landing
 from bayesrv.echo import delay_to_range
 from bayesrv.errors import BayesrvError
 from bayesrv.schedule import Schedule
@@ -69,19 +69,12 @@ def ray_profile(
     """
     from scipy import sparse
 
-    series = first_trip(iq, schedule, gates)
-    sent = delay_to_range(schedule.times)
-    gate, pulse = np.nonzero(np.isfinite(series) & (gates[:, None] + sent > ranges[-1]))
-    # For each pulse, itself and the earlier ones on its carrier whose echoes are still coming.
-    behind = sent[:, None] - sent
-    heard = (behind >= 0) & (behind <= np.ptp(ranges))
-    heard &= schedule.frequency[:, None] == schedule.frequency
-    trips = np.sort(np.where(heard, behind, np.inf), axis=1)[:, : heard.sum(axis=1).max()]
-    source = nearest_gate(ranges, gates[gate, None] + trips[pulse])
-    row, trip = np.nonzero(source >= 0)
-    matrix = sparse.coo_array(
-        (np.ones(row.size), (row, source[row, trip])), shape=(gate.size, ranges.size)
-    )
-    if gate.size == 0:
+    pulse, gate = landing(schedule, gates, ranges)
+    settled = delay_to_range(schedule.times)[:, None] + gates > ranges[-1]
+    heard = (gate >= 0) & (settled & np.isfinite(iq))[pulse, gate]
+    if not heard.any():
         return np.full(ranges.size, np.nan)
-    return zero_lag_inversion(np.abs(series[gate, pulse]) ** 2, matrix, noise_power=noise_power)
+    samples, row = np.unique((pulse * gates.size + gate)[heard], return_inverse=True)
+    entries = np.ones(row.size), (row, np.nonzero(heard)[1])
+    matrix = sparse.coo_array(entries, shape=(samples.size, ranges.size))
+    return zero_lag_inversion(np.abs(iq.ravel()[samples]) ** 2, matrix, noise_power=noise_power)

@@ -8,17 +8,21 @@ import numpy as np
 
 from bayesrv import classic
 from bayesrv.classic.names import METHODS
-from bayesrv.classic.pairs import SAME_INTERVAL, Moments, pair_sets
+from bayesrv.classic.pairs import SAME_INTERVAL, Moments, lag_product, pair_sets, signal_power
 from bayesrv.classic.pri_blocks import MultiPri
-from bayesrv.classic.trips import extend, first_trip
+from bayesrv.classic.trips import extend, first_trip, gather
 from bayesrv.classic.zero_lag import ray_profile
 from bayesrv.errors import BayesrvError, BayesrvWarning
+from bayesrv.inversion.acf_fit import fit_acf
+from bayesrv.inversion.lags import pairs_of
 from bayesrv.recording import Recording
 from bayesrv.schedule import Schedule
 
 __all__ = ["METHODS", "classic_fields"]
 
 _RAYS_PER_READ = 16
+_SMPRF_LAGS = 21
+"""As many as in Pirttila's Fig. 3."""
 
 
 class _Ray(NamedTuple):
@@ -85,7 +89,16 @@ def _multi_pri(ray: _Ray, clutter: bool = False) -> MultiPri:
 def _smprf(ray: _Ray) -> Moments:
     ranges = extend(ray.gates, max(ray.gates.size, ray.ranges.size))
     power = ray_profile(ray.iq, ray.schedule, ray.gates, ranges, noise_power=ray.noise_power)
-    return Moments(power, power * np.nan, power * np.nan)
+    series = gather(ray.iq, ray.schedule, ray.gates, ray.ranges)
+    # The zero lag is left out: under overlay it is far noisier than the others.
+    first, second, which, lags = pairs_of(ray.schedule)
+    lags = lags[1 : 1 + _SMPRF_LAGS]
+    sets = [which == index for index in range(1, lags.size + 1)]
+    acf = np.stack([lag_product(series, first[s], second[s]) for s in sets], axis=-1)
+    scatter = signal_power(series, 0.0)[:, None] / np.sqrt(2 * np.sum(sets, axis=1))
+    wavelength = float(ray.schedule.wavelength[0])
+    fit = fit_acf(acf, lags, wavelength=wavelength, acf_sd=scatter, max_velocity=ray.max_velocity)
+    return Moments(power, *np.asarray(fit.estimate).T[1:])
 
 
 def _limits(ray: _Ray) -> dict[str, float]:
@@ -145,7 +158,6 @@ def classic_fields(
     nyquist = np.full(n_rays, np.nan)
     refusals = []
     for index, iq, schedule in _rays(recording):
-        seen = None if profile is None else np.broadcast_to(profile, (n_rays, profile.shape[-1]))
         ray = _Ray(
             iq,
             schedule,
@@ -153,7 +165,7 @@ def classic_fields(
             ranges,
             float(noise[index]),
             max_velocity,
-            None if seen is None else seen[index],
+            None if profile is None else profile[index],
         )
         try:
             _require_suitable(method, schedule)
