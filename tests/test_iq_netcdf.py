@@ -232,10 +232,11 @@ def test_broken_contents_name_the_file_and_the_cause(read, cause):
 
 
 @pytest.mark.parametrize("format", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"])
-@pytest.mark.parametrize("share", [0.01, 0.5, 0.999])
-def test_a_file_cut_short_is_never_read_as_zeros(tmp_path, format, share):
+@pytest.mark.parametrize(("share", "unlimited"), [(0.01, []), (0.999, []), (0.999, ["ray"])])
+def test_a_file_cut_short_is_never_read_as_zeros(tmp_path, format, share, unlimited):
     path = tmp_path / "iq.nc"
-    clean().to_netcdf(path, format=format, engine="netcdf4")
+    clean().to_netcdf(path, format=format, engine="netcdf4", unlimited_dims=unlimited)
+    assert_same(open_iq(path), open_iq(clean()))
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(BayesrvError, match=r"iq\.nc: .*(cut short|not I/Q)"):
         open_iq(path)

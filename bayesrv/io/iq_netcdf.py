@@ -6,13 +6,13 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
 from bayesrv.errors import BayesrvError
 from bayesrv.io.assemble import Contents, Cube, Quantity, check_cube
 from bayesrv.io.atomic import PathLike, atomic_output
+from bayesrv.io.netcdf_classic import is_cut_short
 from bayesrv.io.reading import LazySamples, damaged, to_complex
 from bayesrv.recording import Recording
 from bayesrv.version import __version__
@@ -30,16 +30,12 @@ _KIND = "a NetCDF file"
 
 def read_netcdf(path: Path) -> Contents:
     """What the file holds. It is opened anew for each block of samples, and never left open."""
-    with path.open("rb") as file:
-        magic = file.read(4)
-    # The NetCDF library fills the missing end of a classic file with zeros; SciPy notices.
-    engine = "scipy" if magic in (b"CDF\x01", b"CDF\x02") else "netcdf4"
     absolute = path.absolute()
 
     def opened() -> xr.Dataset:
         return xr.open_dataset(
             absolute,
-            engine=engine,
+            engine="netcdf4",
             decode_times=False,
             decode_timedelta=False,
             cache=False,
@@ -48,8 +44,8 @@ def read_netcdf(path: Path) -> Contents:
         )
 
     with damaged(_KIND), opened() as dataset:
-        if magic == b"CDF\x05":
-            _touch_ends(path)
+        if is_cut_short(path):
+            raise BayesrvError(f"{_KIND} that is cut short")
         return _contents(dataset, opened)
 
 
@@ -106,14 +102,6 @@ def write_iq(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) ->
 
 def _one_or_each(dim: str, values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
     return ((), values[0]) if (values == values[0]).all() else ((dim,), values)
-
-
-def _touch_ends(path: Path) -> None:
-    """Read each variable's last value from memory, where the library does notice a missing end."""
-    with netCDF4.Dataset(path.name, memory=np.memmap(path, mode="r").data) as file:
-        for variable in file.variables.values():
-            if variable.size:
-                variable[(-1,) * variable.ndim]
 
 
 def _contents(

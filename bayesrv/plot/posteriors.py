@@ -110,7 +110,7 @@ def aliases(
         ax.fill_between(grid, density, color=line.get_color(), alpha=0.25, linewidth=0)
         for at, share in zip(centre[mass >= 0.005], mass[mass >= 0.005], strict=True):
             top = (at, np.interp(at, grid, density))
-            ax.annotate(f"{share:.0%}", top, (0, 3), textcoords="offset points", ha="center")
+            ax.annotate(f"{share:.0%}", top, (3, 3), textcoords="offset points")
         ax.set_ylim(0, max(1.15 * density.max(), ax.get_ylim()[1]))
     if truth is not None:
         ax.axvline(truth, color="black", linestyle="--", linewidth=1, label="truth")
