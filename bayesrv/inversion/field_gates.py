@@ -1,4 +1,4 @@
-"""The spatial model at the scale of gates: heavy-tailed continuity, and a class for noise.
+"""The spatial model at the scale of gates: heavy-tailed continuity, noise and clutter.
 
 The velocities of two nearby gates differ by a Student t variable with three degrees of freedom,
 whose tails let shear lines and vortices through. A gate of the noise class owes nothing to its
@@ -15,9 +15,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 HALO = 4
+AT_REST = 0.5
+"""Squared scale of the velocities of ground clutter."""
 _T3_PEAK = 0.36755
 # The neighbours of a gate share most of their errors, so all together they count as this many.
-_INDEPENDENT_NEIGHBOURS = 3.0
+_INDEPENDENT_NEIGHBOURS = 4.0
 
 
 class Stencil(NamedTuple):
@@ -86,17 +88,20 @@ def settle(
     variance: Float[Array, "ray gate"],
     background: Float[Array, "2 ray gate"],
     noise_share: Float[Array, "ray gate"],
+    clutter_odds: Float[Array, "ray gate"],
     stencil: Stencil,
     span: float,
 ) -> Float[Array, "k+1 inner_ray inner_gate"]:
-    """Posterior of each candidate given the `field` around it, then that of not being noise.
+    """Posterior of each candidate given the `field` around it, then that of being weather.
 
     `trust` weighs each gate of the field from 0 to 1. `variance` is added to the stencil's.
     `background` holds the mean and the squared scale of a prediction from further away, which
-    gives way as neighbours appear. `noise_share` is the prior of the noise class.
+    gives way as neighbours appear. `noise_share` is the prior of the noise class, and
+    `clutter_odds` the prior odds of a target at rest.
     """
-    own, likelihood, variance, background, noise_share = (
-        _shifted(tile, (0, 0)) for tile in (velocity, likelihood, variance, background, noise_share)
+    tiles = (velocity, likelihood, variance, background, noise_share, clutter_odds)
+    own, likelihood, variance, background, noise_share, clutter_odds = (
+        _shifted(tile, (0, 0)) for tile in tiles
     )
 
     def add(sums: tuple[Array, Array], neighbour: Stencil) -> tuple[tuple[Array, Array], None]:
@@ -115,6 +120,6 @@ def settle(
     best = score.max(axis=0)
     density = jnp.exp(best + jnp.clip(count, 1, _INDEPENDENT_NEIGHBOURS) * (score - best))
     weather = likelihood * (1 - noise_share) * density
-    joint = weather + likelihood * noise_share / span
+    joint = weather + likelihood * (noise_share / span + clutter_odds * continuity(own, AT_REST))
     total = jnp.maximum(joint.sum(axis=0), 1e-30)
     return jnp.concatenate([joint, weather.sum(axis=0, keepdims=True)]) / total

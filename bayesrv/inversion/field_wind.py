@@ -22,11 +22,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 _TYPICAL = (16.0, 9.0, 4.0, 1.0)
 _PRIOR_CELLS = 4.0
 _FIT_STEPS = 3
+_OUTLIER = 2.5
 _FALL_SD = 2.5
 # Real winds stray from any Gaussian, so each region's misfit is scored as a Student t.
 _DEGREES = 5.0
-_PARTICLES = 512
-_REACH = 3
+_DETOURS = (-2.0, -1.0, 1.0, 2.0)
+_MOST_IMPROVEMENTS = 40
 
 
 class Places(NamedTuple):
@@ -46,8 +47,12 @@ class Cells(NamedTuple):
     """Less the prior mean."""
     error: Float[ArrayLike, " n"]
     """Relative variance of the cell's own error; 0 marks padding."""
+    vigour: Float[ArrayLike, " n"]
+    """Relative strength of convection, which goes with the roughness of the echo."""
     period: Float[ArrayLike, "n region"]
     """What one fold of each region adds to each cell. The best-seen regions come first."""
+    stray: Float[ArrayLike, " region"]
+    """Odds that a region is not carried by the wind: birds, clutter or a second trip."""
 
 
 class Wind(NamedTuple):
@@ -57,6 +62,7 @@ class Wind(NamedTuple):
     probability: Float[Array, " region"]
     """Marginal probability of each region's `fold`."""
     places: Places
+    vigour: Float[Array, " n"]
     weights: Float[Array, " n"]
     whitener: Float[Array, "n n"]
     variances: Float[Array, " 4"]
@@ -81,7 +87,7 @@ def _terms(a: Places, b: Places, synoptic_sd: Array) -> tuple[Array, Array]:
     fixed = strength(z) * strength(z2) * along * matern(1500.0, 8.0)
     fixed += _FALL_SD**2 * up * up2 * (1 + layers) / 2
     convection = jnp.exp(-jnp.sqrt(across / 12.0**2 + height / 1.0**2))
-    fitted = [along * layers, along * matern(60.0, 2.5), (along + up * up2) * convection]
+    fitted = [along * layers, along * matern(40.0, 2.5), (along + up * up2) * convection]
     return fixed, jnp.stack(fitted)
 
 
@@ -98,89 +104,124 @@ def fit_wind(cells: Cells, synoptic_sd: float) -> Wind:
         fixed, fitted = _terms(cells.places, cells.places, sd)
         pair = used[:, None] & used
         fixed = jnp.where(pair, fixed, 0) + jnp.diag(jnp.where(used, 0.05, 1).astype(data.dtype))
-        parts = jnp.concatenate([jnp.where(pair, fitted, 0), jnp.diag(cells.error)[None]])
+        vigour = jnp.asarray(cells.vigour)
+        fitted = jnp.where(pair, fitted, 0).at[2].multiply(vigour[:, None] * vigour)
         absent = jnp.diag(jnp.where(period.any(axis=0), 0, 1e4).astype(data.dtype))
         typical = jnp.array(_TYPICAL, data.dtype)
 
-        def whiten(variances: Array) -> tuple[Array, Array, Array]:
-            root = jnp.linalg.cholesky(fixed + jnp.tensordot(variances, parts, 1))
+        def whiten(variances: Array, error: Array) -> tuple[Array, Array, Array]:
+            covariance = fixed + jnp.diag(variances[3] * error)
+            covariance += sum(variances[i] * fitted[i] for i in range(3))
+            root = jnp.linalg.cholesky(covariance)
             whitener = solve_triangular(root, jnp.eye(data.size, dtype=data.dtype), lower=True)
             design = whitener @ period
             return whitener, design, design.T @ design + absent
 
-        def refit(_: int, variances: Array) -> Array:
+        def refit(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             # A fixed-point step of restricted maximum likelihood: with the folds left free,
             # only the variation within regions speaks.
-            whitener, design, precision = whiten(variances)
+            variances, error = state
+            whitener, design, precision = whiten(variances, error)
             lifted = whitener.T @ design
             free = lifted @ cho_solve((jnp.linalg.cholesky(precision), True), lifted.T)
             projector = whitener.T @ whitener - free
-            residual = projector @ data
-            seen = variances * ((parts @ residual) @ residual)
-            expected = variances * jnp.sum(parts * projector, axis=(1, 2))
-            return (variances * seen + _PRIOR_CELLS * typical) / (expected + _PRIOR_CELLS)
+            residual, sharpness = projector @ data, jnp.diag(projector)
+            seen = jnp.append((fitted @ residual) @ residual, error @ residual**2)
+            expected = jnp.append(jnp.sum(fitted * projector, axis=(1, 2)), error @ sharpness)
+            variances = (variances**2 * seen + _PRIOR_CELLS * typical) / (
+                variances * expected + _PRIOR_CELLS
+            )
+            # A cell far from what all the others predict for it is clutter or a bad merger.
+            sharpness = jnp.maximum(sharpness, 1e-3)
+            excess = (residual / sharpness) ** 2 - _OUTLIER**2 / sharpness
+            return variances, error + used * jnp.maximum(excess, 0) / variances[3]
 
-        variances = jax.lax.fori_loop(0, _FIT_STEPS, refit, typical)
-        whitener, design, precision = whiten(variances)
-        fold, probability = fold_posterior(precision, -design.T @ (whitener @ data))
+        start = typical, jnp.asarray(cells.error)
+        variances, error = jax.lax.fori_loop(0, _FIT_STEPS, refit, start)
+        whitener, design, precision = whiten(variances, error)
+        # Where the wind's own eddies approach a fold in size, one front can mislead many regions
+        # at once, so their evidence is tempered.
+        eddies = 4 * variances[1] + 32 * variances[2]
+        temperature = 1 + (eddies / jnp.maximum(period.max(), 1) ** 2) ** 2
+        fold, probability = fold_posterior(
+            precision, -design.T @ (whitener @ data), jnp.asarray(cells.stray), temperature
+        )
         weights = whitener.T @ (whitener @ (data + period @ fold.astype(data.dtype)))
-        return Wind(fold, probability, cells.places, weights, whitener * used, variances, sd)
+        return Wind(
+            fold, probability, cells.places, vigour, weights, whitener * used, variances, sd
+        )
 
 
 def fold_posterior(
-    precision: Float[Array, "region region"], shift: Float[Array, " region"]
+    precision: Float[Array, "region region"],
+    shift: Float[Array, " region"],
+    stray: Float[Array, " region"],
+    temperature: ArrayLike = 1.0,
 ) -> tuple[Int[Array, " region"], Float[Array, " region"]]:
     """The most probable integers n under ``exp(shift n - n precision n / 2)``, with heavy tails.
 
     The quadratic form is split into one misfit a region, given the regions before it, and each
-    is scored as a Student t. A particle filter runs down the regions. It resamples in proportion
-    to the square root of the weight, which keeps the unlikely folds that a probability of 0.99
-    has to account for. Returns the best particle and the marginal probability of each entry.
+    is scored as a Student t. A detour changes one region's fold and lets each later region take
+    the fold that then suits it best, so that regions which hang together move together. The best
+    detour is taken until none is better. What the remaining ones weigh is the doubt.
+
+    A region may, with odds `stray`, be anywhere within a fold or so of where it is expected.
+    Returns the integers and the marginal probability of each.
     """
     lower = jnp.linalg.cholesky(precision[::-1, ::-1]).T[::-1, ::-1]
     target = solve_triangular(lower.T, shift, lower=False)
-    steps = jnp.arange(-_REACH, _REACH + 1, dtype=shift.dtype)
-    comb = (jnp.arange(_PARTICLES, dtype=shift.dtype) + 0.5) / _PARTICLES
+    n = shift.size
+    # Path 0 is the present choice; the others leave it at `fork`, by `step` folds.
+    fork = jnp.concatenate([jnp.array([n]), jnp.repeat(jnp.arange(n), len(_DETOURS))])
+    step = jnp.array([0.0, *_DETOURS * n], shift.dtype)
 
-    def extend(state: tuple[Array, ...], region: Array) -> tuple[tuple[Array, ...], None]:
-        folds, weight, score = state
-        slope = lower[region, region]
-        centre = (target[region] - folds @ lower[region]) / slope
-        options = jnp.round(centre)[:, None] + steps
-        misfit = slope * (options - centre[:, None])
-        gain = -(_DEGREES + 1) / 2 * jnp.log1p(misfit**2 / _DEGREES)
-        mass = weight[:, None] * jnp.exp(gain - gain.max())
-        mass = (mass / mass.sum()).ravel()
-        # Copies of one particle share its weight, so the root is taken of their whole mass.
-        total = (score[:, None] + gain).ravel()
-        chance = mass * jnp.exp(jnp.minimum((total.max() - total) / 2, 30))
-        picks = jnp.searchsorted(jnp.cumsum(chance) / chance.sum(), comb, method="scan_unrolled")
-        picks = jnp.minimum(picks, mass.size - 1)
-        folds = folds[picks // steps.size].at[:, region].set(options.ravel()[picks])
-        weight = mass[picks] / jnp.maximum(chance[picks], 1e-30)
-        return (folds, weight / weight.sum(), total[picks] - total.max()), None
+    def walk(best: Array, fork: Array) -> tuple[Array, Array]:
+        def extend(paths: Array, region: Array) -> tuple[Array, Array]:
+            slope = lower[region, region]
+            centre = (target[region] - lower[region] @ paths) / slope
+            kept = best[region] + jnp.where(region == fork, step, 0)
+            fold = jnp.where(region > fork, jnp.round(centre), kept)
+            miss = (fold - centre) ** 2
+            carried = slope * (1 + slope**2 * miss / _DEGREES) ** (-(_DEGREES + 1) / 2)
+            gain = jnp.log(carried + stray[region] / (1 + 2 * miss) ** 2 + 1e-30)
+            return paths.at[region].set(fold), gain
 
-    even = jnp.ones(_PARTICLES, shift.dtype)
-    start = (jnp.zeros((_PARTICLES, shift.size), shift.dtype), even, 0 * even)
-    (folds, weight, score), _ = jax.lax.scan(extend, start, jnp.arange(shift.size))
-    best = folds[jnp.argmax(score)]
-    return best.astype(jnp.int32), weight @ (folds == best).astype(weight.dtype)
+        paths, gains = jax.lax.scan(extend, jnp.zeros((n, step.size), shift.dtype), jnp.arange(n))
+        return paths, jnp.sum(gains - gains[:, :1], axis=0)
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        paths, score, count = state
+        # The first walk rounds every region, which gives the starting point.
+        return *walk(paths[:, jnp.argmax(score)], jnp.where(count > 0, fork, -1)), count + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        _, score, count = state
+        return (count < 2) | ((score.max() > 1e-3) & (count < _MOST_IMPROVEMENTS))
+
+    start = (jnp.zeros((n, step.size), shift.dtype), 0 * step, jnp.array(0))
+    paths, score, _ = jax.lax.while_loop(unfinished, improve, start)
+    odds = jnp.exp(jnp.minimum(score[1:], 0) / temperature).reshape(n, -1)
+    chance = odds / (1 + odds.sum(axis=1, keepdims=True))
+    differs = (paths[:, 1:] != paths[:, :1]).reshape(n, n, -1)
+    return paths[:, 0].astype(jnp.int32), jnp.prod(1 - jnp.sum(chance * differs, axis=2), axis=1)
 
 
 @jax.jit
 def predict_wind(wind: Wind, places: Places) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """Mean and variance of the radial velocity at `places`, less the prior mean."""
 
-    def covariance(a: Places, b: Places) -> Array:
+    def covariance(a: Places, b: Places, vigour: ArrayLike = 1.0) -> Array:
         fixed, fitted = _terms(a, b, wind.synoptic_sd)
-        return fixed + jnp.sum(wind.variances[:3, None, None] * fitted, axis=0)
+        return fixed + jnp.sum(
+            wind.variances[:3, None, None] * fitted.at[2].multiply(vigour), axis=0
+        )
 
     def prior(place: Places) -> Array:
         single = jax.tree.map(lambda part: part[None], place)
         return covariance(single, single)[0, 0]
 
     with jax.default_matmul_precision("highest"):
-        cross = covariance(wind.places, places)
+        cross = covariance(wind.places, places, wind.vigour[:, None])
         explained = jnp.sum((wind.whitener @ cross) ** 2, axis=0)
         variance = jnp.maximum(jax.vmap(prior)(places) - explained, 0) + wind.variances[3]
         return wind.weights @ cross, variance

@@ -150,13 +150,13 @@ def _split(number: int, sweep: xr.Dataset, key: str, pulsing: Pulsing) -> list[_
             limit, own = common, nyquist[rays][grid.ray]
             turn = np.arange(round(limit / own.min()))[:, None]
             count = np.round(limit / own)
-            offset, prior = 2 * own * turn, (turn < count) / count
+            offset, prior = (2 * own * turn)[..., None], ((turn < count) / count)[..., None]
         else:
             limit = float(np.median(nyquist[rays]))
             offset, prior = alias_offsets(grid, velocity, limit, pulsing.singles)
         valid = np.isfinite(velocity).astype(np.float32)
-        candidates = np.nan_to_num(velocity) + offset[..., None].astype(np.float32)
-        likelihood = valid * prior[..., None].astype(np.float32)
+        candidates = np.nan_to_num(velocity) + offset.astype(np.float32)
+        likelihood = valid * prior.astype(np.float32)
         model = Sweep(grid, candidates, likelihood, 0 * valid, valid, 2 * limit, 2 * limit)
         parts.append(_Part(number, rays, model))
     return parts

@@ -13,6 +13,7 @@ from bayesrv.pipeline.spatial_grid import Grid, wrap
 
 _LOG_SLIP = np.log(2e-3)
 _MOST_GATES = 40_000
+_COMMON_RATE = 0.01
 # Smaller jumps cannot be told from turbulence without a header that vouches for them.
 _LEAST_BLIND_JUMP = 9.0
 
@@ -20,24 +21,34 @@ _LEAST_BLIND_JUMP = 9.0
 def alias_offsets(
     grid: Grid, velocity: np.ndarray, nyquist: float, singles: tuple[float, ...] | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets (candidate, row) that may need adding to `velocity`, and their probabilities.
+    """Offsets that may need adding to `velocity`, and their priors: (candidate, row, gate).
 
     `singles` are the Nyquist velocities of the PRFs. If they are None, two PRFs are assumed
     only where the data show their jumps clearly.
     """
-    single = np.zeros((1, grid.shape[0])), np.ones((1, grid.shape[0]))
+    single = np.zeros((1, grid.shape[0], 1), np.float32), np.ones((1, 1, 1), np.float32)
     if singles == ():
         return single
-    row, jump = _jumps(grid, velocity, 2 * nyquist)
-    singles = singles or _detect(row, jump, nyquist, grid.shape[0])
+    jump, smooth = _jumps(grid, velocity, 2 * nyquist)
+    row, gate = (index[:: smooth.sum() // _MOST_GATES + 1] for index in np.nonzero(smooth))
+    singles = singles or _detect(row, jump[row, gate], nyquist, grid.shape[0])
     if not singles:
         return single
-    _, offset, prior = _fit(row, jump, nyquist, singles, grid.shape[0])
-    return offset, prior
+    _, offset, usual = _fit(row, jump[row, gate], nyquist, singles, grid.shape[0])
+    offset, usual = (part[..., None].astype(np.float32) for part in (offset, usual))
+
+    # Wrong choices gather where the signal is weak or the spectrum wide, and there any alias is
+    # about as likely as another. Data that were already corrected have few anywhere.
+    valid = np.isfinite(velocity)
+    count = grid.total(valid, 5)
+    wrong = grid.total(valid & (count > 3.5) & (np.abs(jump) > singles[-1]), 5) / (count + 3)
+    chaos = np.clip(1.5 * wrong, 0, 0.6) * min((1 - float(usual[0].mean())) / _COMMON_RATE, 1) ** 2
+    even = (usual > 0) / np.sum(usual > 0, axis=0, dtype=np.float32)
+    return offset, (1 - chaos) * usual + chaos * even
 
 
 def _jumps(grid: Grid, velocity: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """The row of each gate in smooth surroundings, and what would bring it level with them."""
+    """What would bring each gate level with its surroundings, and whether those are smooth."""
     valid = np.isfinite(velocity)
     phase = np.nan_to_num(velocity) * np.float32(2 * np.pi / period)
     cosine, sine = np.cos(phase), np.sin(phase)
@@ -49,9 +60,7 @@ def _jumps(grid: Grid, velocity: np.ndarray, period: float) -> tuple[np.ndarray,
         )
         weight = valid / (1 + (jump / 3) ** 2) ** 2
     level = grid.total(weight, 5) - weight
-    row, gate = np.nonzero(valid & (level > 3) & (level > 0.5 * grid.total(valid, 5)))
-    every = row.size // _MOST_GATES + 1
-    return row[::every], jump[row, gate][::every]
+    return jump, valid & (level > 3) & (level > 0.5 * grid.total(valid, 5))
 
 
 def _fit(

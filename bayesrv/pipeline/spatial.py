@@ -3,6 +3,7 @@
 1. Each gate's candidates are weighed by those of its neighbours, up to a fold (`spatial_local`).
 2. Coherent gates join into regions that are continuous within (`spatial_regions`).
 3. A wind field gives each region of the volume its fold, with a probability (`spatial_folds`).
+   The core of a vortex is then unfolded by its curvature (`spatial_cores`).
 4. Each gate is weighed again, against the unfolded field around it (`spatial_local`).
 
 Steps 2 and 3 are needed only where the likelihood repeats with a period. The densities are
@@ -15,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesrv.pipeline.spatial_cores import unfold_cores
 from bayesrv.pipeline.spatial_folds import Unfolded, unfold_regions
 from bayesrv.pipeline.spatial_grid import Grid, wrap
 from bayesrv.pipeline.spatial_local import Local, Sweep, pool, refine
@@ -59,9 +61,7 @@ def resolve(sweeps: Sequence[Candidates], *, profile: np.ndarray | None = None) 
     ]
     active = [prepared[i] for i in doubtful]
     for i, sweep, (local, unfolded) in zip(doubtful, active, _unfold(active, profile), strict=True):
-        posterior = refine(
-            sweep, local, unfolded.field, unfolded.background, sweep.velocity, sweep.likelihood
-        )
+        posterior = _refine(sweep, local, unfolded, sweep.velocity, sweep.likelihood, sweep.span)
         if sweep.period:
             posterior = _share_doubt(sweep, posterior, unfolded)
         posteriors[i] = np.where(sweep.signal > 0, posterior, sweep.likelihood)
@@ -81,10 +81,16 @@ def unfold(
         count = sweep.grid.total(local.coherent, 3)
         around = sweep.grid.total(local.coherent * unfolded.field, 3) / np.maximum(count, 1)
         around = np.where(count > 0.5, around, unfolded.background[0])
+        around = np.where(unfolded.pinned, unfolded.field, around)
         below = sweep.velocity + sweep.period * np.floor((around - sweep.velocity) / sweep.period)
-        velocity = np.concatenate([below, below + sweep.period])
-        likelihood = np.concatenate([sweep.likelihood] * 2)
-        posterior = refine(sweep, local, unfolded.field, unfolded.background, velocity, likelihood)
+        # Clutter needs one more, the measured velocity at its slowest.
+        slowest = wrap(sweep.velocity[:1], sweep.period)
+        new = np.abs(slowest - below[:1] - sweep.period / 2) > sweep.period
+        velocity = np.concatenate([below, below + sweep.period, slowest])
+        likelihood = np.concatenate(
+            [sweep.likelihood, sweep.likelihood, new * sweep.likelihood[:1]]
+        )
+        posterior = _refine(sweep, local, unfolded, velocity, likelihood, 3 * sweep.span)
         best = np.take_along_axis(velocity, posterior.argmax(axis=0)[None], 0)[0]
         results.append((best, posterior.max(axis=0) * unfolded.probability))
     return results
@@ -96,17 +102,35 @@ def _unfold(sweeps: Sequence[Sweep], profile: np.ndarray | None) -> list[tuple[L
     regions = [find_regions(sweeps[i].grid, pooled[i], sweeps[i].period) for i in folding]
     found = unfold_regions([sweeps[i] for i in folding], regions, profile) if folding else []
     unfolded = dict(zip(folding, found, strict=True))
+    for i in folding:
+        unfold_cores(sweeps[i].grid, pooled[i], unfolded[i], sweeps[i].period)
     return [
         (local, unfolded[i] if i in unfolded else _as_it_is(sweeps[i], local))
         for i, local in enumerate(pooled)
     ]
 
 
+def _refine(
+    sweep: Sweep,
+    local: Local,
+    unfolded: Unfolded,
+    velocity: np.ndarray,
+    likelihood: np.ndarray,
+    span: float,
+) -> np.ndarray:
+    if unfolded.pinned.any():
+        elsewhere = unfolded.pinned & (np.abs(velocity - unfolded.field) > sweep.period / 2)
+        likelihood = np.where(elsewhere, np.float32(1e-12), 1) * likelihood
+    field, background, clutter_odds = unfolded.field, unfolded.background, unfolded.clutter_odds
+    return refine(sweep, local, field, background, clutter_odds, velocity, likelihood, span)
+
+
 def _as_it_is(sweep: Sweep, local: Local) -> Unfolded:
     """Without a period there are no folds to settle, and nothing is expected from afar."""
     background = np.zeros((2, *sweep.grid.shape), np.float32)
     background[1] = (4 * sweep.span) ** 2
-    return Unfolded(local.velocity, background, np.ones(sweep.grid.shape, np.float32))
+    sure = np.ones(sweep.grid.shape, np.float32)
+    return Unfolded(local.velocity, background, sure, 0 * sure, sure == 0)
 
 
 def _share_doubt(sweep: Sweep, posterior: np.ndarray, unfolded: Unfolded) -> np.ndarray:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from bayesrv.inversion.field_gates import continuity
+from bayesrv.inversion.field_gates import AT_REST, continuity
 from bayesrv.inversion.field_wind import Cells, Places, Wind, fit_wind, predict_wind
-from bayesrv.pipeline.spatial_grid import Grid
+from bayesrv.pipeline.spatial_grid import Grid, wrap
 from bayesrv.pipeline.spatial_local import Sweep
 from bayesrv.pipeline.spatial_regions import Regions
 
@@ -21,11 +21,14 @@ _N_CELLS, _N_REGIONS = 768, 96
 _LEAST_GATES = 12
 _MESH = (36, 28)
 _BLOCK_ROWS, _BLOCK_METRES = 3, 1500.0
-_SYNOPTIC_SD, _SYNOPTIC_SD_GIVEN_PROFILE = 13.0, 3.0
+_SYNOPTIC_SD, _SYNOPTIC_SD_GIVEN_PROFILE = 10.0, 3.0
 _FALL_SPEED = 3.0
 # The wind's local error is correlated over this many km, and this many times less in height.
 _REACH_KM, _FLATNESS = 10.0, 12.0
 _NEAREST = 6
+_STILL = 1.2
+# Clutter grows rarer by a factor e over this many km of height, and is rare within large echoes.
+_CLUTTER_HEIGHT, _CLUTTER_IN_WEATHER = 3.0, 2e-3
 
 
 class Unfolded(NamedTuple):
@@ -37,6 +40,10 @@ class Unfolded(NamedTuple):
     """Mean and variance of the velocity to expect where there are no coherent gates."""
     probability: np.ndarray
     """Of the fold that the gate shares with its region, or with the echo nearest to it."""
+    clutter_odds: np.ndarray
+    """Prior odds that the gate is at rest, whatever its surroundings."""
+    pinned: np.ndarray
+    """The gate's fold is final (see `spatial_cores`)."""
 
 
 class _Pieces(NamedTuple):
@@ -49,6 +56,7 @@ class _Pieces(NamedTuple):
     size: np.ndarray
     velocity: np.ndarray
     probability: np.ndarray
+    roughness: np.ndarray
     position: np.ndarray
     direction: np.ndarray
 
@@ -88,7 +96,12 @@ def unfold_regions(
 
     size = np.bincount(pieces.region, pieces.size, first[-1])
     extent = np.bincount(pieces.region, minlength=first[-1])
+    lap = period[pieces.region]
+    speed = np.abs(pieces.velocity - lap * np.round(pieces.velocity / lap))
+    still = np.bincount(pieces.region, pieces.size * (speed < _STILL), first[-1]) > 0.6 * size
     major = np.argsort(-extent, kind="stable")
+    if size[~still].sum() > 0.2 * size.sum():
+        major = major[~still[major]]
     major = major[size[major] >= min(_LEAST_GATES, size.max(initial=0))][:_N_REGIONS]
     # Start from small velocities, where single precision and the search for folds work best.
     fold = -np.round(
@@ -113,16 +126,26 @@ def unfold_regions(
     settled = np.isin(pieces.region, major)
     shift, spread, trust = anchors(settled).predict(pieces.position[~settled], variance[~settled])
     minor, member = np.unique(pieces.region[~settled], return_inverse=True)
-    miss = (mean - pieces.velocity)[~settled] + shift
+    stray = [
+        (s.signal > 0.5) & ~np.isin(r.label, major[major >= f] - f)
+        for s, r, f in zip(sweeps, regions, first, strict=False)
+    ]
+    clutter = [_clutter_odds(*pair) for pair in zip(sweeps, stray, strict=True)]
+    odds = np.concatenate([c[p.row, p.gate] for c, p in zip(clutter, parts, strict=True)])
     weight = pieces.size[~settled] / spread
-    miss, spread, trust = (
+    velocity, aim, spread, trust, odds = (
         np.bincount(member, weight * part) / np.bincount(member, weight)
-        for part in (miss, spread, trust)
+        for part in (
+            pieces.velocity[~settled],
+            mean[~settled] + shift,
+            spread,
+            trust,
+            odds[~settled],
+        )
     )
-    fold[minor] = np.round(miss / period[minor])
-    options = (fold[minor] + np.arange(-3, 4)[:, None]) * period[minor]
-    density = np.asarray(continuity(options - miss, spread))
-    sure[minor] = trust * density[3] / density.sum(axis=0)
+    fold[minor], sure[minor] = _weigh_alone(
+        velocity, aim, spread, trust, odds * still[minor], period[minor]
+    )
 
     known = anchors(settled | (sure[pieces.region] > 0.9))
     results = []
@@ -139,8 +162,42 @@ def unfold_regions(
         field[inside] += (fold * period)[region]
         table[0][inside] = field[inside]
         table[2][inside] = sure[region] * part.probability[inside]
-        results.append(Unfolded(field, table[:2], table[2]))
+        odds = clutter[i] * np.where(stray[i] & ~inside, 1, _CLUTTER_IN_WEATHER)
+        results.append(Unfolded(field, table[:2], table[2], odds, np.zeros_like(inside)))
     return results
+
+
+def _clutter_odds(sweep: Sweep, stray: np.ndarray) -> np.ndarray:
+    """Odds (row, gate) of clutter outside large echoes, from the excess of zeros there."""
+    grid = sweep.grid
+    height = np.sin(np.radians(grid.elevation))[:, None] * grid.range + grid.range**2 / 1.7e7
+    profile = np.exp(-np.maximum(height, 0) / (1000 * _CLUTTER_HEIGHT)).astype(np.float32)
+    row, gate = (index[:: int(stray.sum()) // 5000 + 1] for index in np.nonzero(stray))
+    at_rest = continuity(wrap(sweep.velocity[:, row, gate], sweep.period), AT_REST)
+    factor = sweep.period * np.sum(sweep.likelihood[:, row, gate] * at_rest, axis=0)
+    trials = np.array([0.01, 0.03, 0.1, 0.3, 1.0, 3.0])
+    odds = trials[:, None] * profile[row, gate]
+    # The gates of one speck are not independent, so the evidence is discounted.
+    score = 0.2 * np.log((1 + odds * factor) / (1 + odds)).sum(axis=1) - trials
+    return float(trials[score.argmax()]) * profile
+
+
+def _weigh_alone(
+    velocity: np.ndarray,
+    aim: np.ndarray,
+    spread: np.ndarray,
+    trust: np.ndarray,
+    clutter_odds: np.ndarray,
+    period: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fold and probability of small regions: near `aim`, as far as that is trusted, or at rest."""
+    folds = np.round((aim - velocity) / period) + np.arange(-6, 7)[:, None]
+    options = velocity + folds * period
+    weather = np.asarray(continuity(options - aim, spread))
+    clutter = clutter_odds * np.asarray(continuity(options, AT_REST))
+    total = np.sum(weather + clutter, axis=0)
+    best = np.argmax(weather + clutter, axis=0), np.arange(velocity.size)
+    return folds[best], (trust * weather + clutter)[best] / total
 
 
 def _cut(number: int, blocks: _Blocks, regions: Regions, first: int) -> _Pieces:
@@ -148,14 +205,17 @@ def _cut(number: int, blocks: _Blocks, regions: Regions, first: int) -> _Pieces:
     label = regions.label[row, gate].astype(np.int64)
     key = label * blocks.index.size + blocks.index[row, gate]
     _, one, piece, size = np.unique(key, return_index=True, return_inverse=True, return_counts=True)
-    velocity, probability, mid_row, mid_gate = (
-        np.bincount(piece, part) / size
-        for part in (regions.velocity[row, gate], regions.probability[row, gate], row, gate)
+    fields = (regions.velocity, regions.probability, regions.roughness)
+    *means, mid_row, mid_gate = (
+        np.bincount(piece, part) / size for part in (*(x[row, gate] for x in fields), row, gate)
     )
+    velocity, probability, roughness = means
     row, gate = np.round(mid_row).astype(int), np.round(mid_gate).astype(int)
     position, direction = map(np.asarray, blocks.grid.places(row, gate))
     sweep, region = np.full(one.size, number), label[one] + first
-    return _Pieces(sweep, row, gate, region, size, velocity, probability, position, direction)
+    return _Pieces(
+        sweep, row, gate, region, size, velocity, probability, roughness, position, direction
+    )
 
 
 def _prior_mean(places: Places, profile: np.ndarray | None) -> np.ndarray:
@@ -204,7 +264,11 @@ def _cells(
     error = np.where(size > 0, 0.3 + 4 / np.sqrt(np.maximum(size, 1)), 0).astype(np.float32)
     table = np.zeros((_N_CELLS, _N_REGIONS), np.float32)
     table[np.arange(one.size), column[one]] = period[pieces.region[one]]
-    return Cells(Places(*places), average(anomaly), error, table)
+    roughness = average(pieces.roughness) + 0.5
+    vigour = np.sqrt(roughness / np.median(roughness[: max(one.size, 1)]))
+    gates = np.bincount(column, pieces.size, _N_REGIONS)
+    stray = ((gates > 0) * 0.3 / (1 + (gates / 60) ** 1.5)).astype(np.float32)
+    return Cells(Places(*places), average(anomaly), error, vigour, table, stray)
 
 
 def _evaluate(wind: Wind, blocks: _Blocks, profile: np.ndarray | None) -> np.ndarray:

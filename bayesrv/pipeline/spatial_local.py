@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.special import expit, logit
 
 from bayesrv.inversion.field_gates import Stencil, continuity, settle, support
@@ -14,6 +15,9 @@ _SCALES = 0.5 * 1.5 ** np.arange(9)
 _LINKS = np.array([0.0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998])
 _PAIRS_FITTED = 1500
 _LEAST_NOISE = 2e-3
+# An interval this many scales of continuity wide has room to tell rough weather from noise.
+_ROOMY = 50
+_LARGEST_CORE = 800
 
 
 @dataclass(frozen=True)
@@ -67,11 +71,16 @@ def pool(sweep: Sweep) -> Local:
     cautious = stencil._replace(link=np.minimum(stencil.link, np.float32(0.8)))
     near = evidence(sweep.likelihood * sweep.signal, cautious)
     belief, log_factor = _weigh(sweep.likelihood, near)
+    if sweep.span < _ROOMY * np.sqrt(np.min(stencil.variance)):
+        # In so narrow an interval, rough weather would pass for noise under the usual scale.
+        rough = cautious._replace(variance=np.maximum(stencil.variance, (sweep.span / 8) ** 2))
+        _, rough_factor = _weigh(sweep.likelihood, evidence(sweep.likelihood * sweep.signal, rough))
+        log_factor = np.logaddexp(log_factor, rough_factor - 1)
     # The factor is raised to a power below one since the neighbours are not independent.
     log_factor = np.clip(0.6 * log_factor, -8, 12)
     count = grid.total(sweep.signal, 7)
     share = np.full(grid.shape, 0.5, np.float32)
-    for _ in range(3):
+    for _ in range(4):
         weather = sweep.signal * expit(log_factor + logit(share))
         share = np.clip((grid.total(weather, 7) + 0.3) / (count + 0.5), 0.01, 1 - _LEAST_NOISE)
 
@@ -83,8 +92,27 @@ def pool(sweep: Sweep) -> Local:
     best = belief.argmax(axis=0)[None]
     velocity = np.take_along_axis(sweep.velocity, best, 0)[0]
     coherent = (sweep.signal > 0.5) & ((share > 0.85) | ((weather > 0.9) & (share > 0.4)))
+    if sweep.period:
+        coherent |= _enclosed(grid, (sweep.signal > 0.5) & ~coherent, coherent)
     roughness = _roughness(grid, velocity, coherent, sweep.period)
-    return Local(velocity, belief.max(axis=0), coherent, 1 - share, roughness, stencil)
+    # A few misfits among good gates are more often turbulence than noise, hence the square.
+    noise_share = np.maximum((1 - share) ** 2, _LEAST_NOISE)
+    return Local(velocity, belief.max(axis=0), coherent, noise_share, roughness, stencil)
+
+
+def _enclosed(grid: Grid, loose: np.ndarray, coherent: np.ndarray) -> np.ndarray:
+    """Small patches of `loose` gates within coherent echo, such as the core of a vortex."""
+    label, _ = ndimage.label(loose)
+    patch = label[loose]
+    size, inside, empty = (
+        np.bincount(patch, weights, label.max() + 1)
+        for weights in (
+            None,
+            grid.total(coherent, 3)[loose],
+            9 - grid.total(coherent | loose, 3)[loose],
+        )
+    )
+    return loose & ((size < _LARGEST_CORE) & (inside > empty))[label]
 
 
 def _weigh(likelihood: np.ndarray, log_factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +149,7 @@ def _fit_pairs(sweep: Sweep, rows: int, gates: int) -> tuple[float, float]:
     gap = wrap(sweep.velocity[:, None, *here] - sweep.velocity[:, *there], sweep.period)
     mass = sweep.likelihood[:, None, *here] * sweep.likelihood[:, *there]
     variance = sweep.variance[here] + sweep.variance[there]
-    scales = _SCALES[_SCALES <= max(sweep.span / 8, _SCALES[0])].astype(np.float32)
+    scales = _SCALES[: max(np.searchsorted(_SCALES, sweep.span / 8), 1)].astype(np.float32)
     factor = np.array(
         [sweep.span * np.sum(mass * continuity(gap, s**2 + variance), axis=(0, 1)) for s in scales]
     )
@@ -148,8 +176,10 @@ def refine(
     local: Local,
     field: np.ndarray,
     background: np.ndarray,
+    clutter_odds: np.ndarray,
     velocity: np.ndarray,
     likelihood: np.ndarray,
+    span: float,
 ) -> np.ndarray:
     """Posterior (candidate, row, gate) of the candidates `velocity`, which are no longer folded.
 
@@ -165,10 +195,17 @@ def refine(
     result = np.zeros((len(velocity) + 1, *sweep.grid.shape), np.float32)
     for _ in range(3):
         sweep.grid.tiled(
-            lambda *tiles: settle(
-                *tiles, stencil, sweep.span * len(velocity) / len(sweep.velocity)
+            lambda *tiles: settle(*tiles, stencil, span),
+            (
+                velocity,
+                likelihood,
+                field,
+                trust,
+                variance,
+                background,
+                local.noise_share,
+                clutter_odds,
             ),
-            (velocity, likelihood, field, trust, variance, background, local.noise_share),
             wanted,
             result,
         )

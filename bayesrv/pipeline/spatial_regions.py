@@ -21,7 +21,15 @@ _WIDEST_GAP_KM = 8.0
 _WIDEST_GAP_DEGREES = 12.0
 # Variance that a difference gains across a gap: per km along the ground, and per km of height.
 _GAIN_ACROSS, _GAIN_UP = 1.5, 30.0
-_MARGINS = (24.0, 12.0, 6.0, 3.0, 0.0)
+_MARGINS = (12.0, 8.0, 5.0, 2.5, 0.0)
+# Share by which the evidence of a boundary grows, for each factor e in its length.
+_LENGTH = 0.4
+# Log odds that a merger needs, for each factor e in the size of the smaller region.
+_NEED = 1.5
+# RMS velocity, m/s, below which a patch is at rest.
+_STILL = 1.1
+# The doubt about so few gates is counted when they are weighed one by one.
+_SPECK = 4
 
 
 class Regions(NamedTuple):
@@ -33,6 +41,7 @@ class Regions(NamedTuple):
     """Continuous within each region."""
     probability: np.ndarray
     """That the gate has the right fold, if its region has."""
+    roughness: np.ndarray
 
 
 class _Votes(NamedTuple):
@@ -51,7 +60,7 @@ def find_regions(grid: Grid, local: Local, period: float) -> Regions:
     label = np.full(grid.shape, -1, np.int32)
     velocity, probability = local.velocity.copy(), np.ones(grid.shape, np.float32)
     if not row.size:
-        return Regions(label, velocity, probability)
+        return Regions(label, velocity, probability, local.roughness)
     value, roughness = velocity[row, gate], local.roughness[row, gate]
     a, b, gain = _pairs(grid, row, gate)
     gap = value[a] - value[b]
@@ -62,7 +71,9 @@ def find_regions(grid: Grid, local: Local, period: float) -> Regions:
     graph = sparse.coo_array((np.ones(alike.sum(), bool), (a[alike], b[alike])), (row.size,) * 2)
     _, patch = connected_components(graph, directed=False)
 
-    between = patch[a] != patch[b]
+    # Across a gap, a patch at rest is more likely clutter than weather that has folded to zero.
+    still = (np.bincount(patch, value**2) < _STILL**2 * np.bincount(patch))[patch]
+    between = (patch[a] != patch[b]) & ((gain == 0) | (still[a] == still[b]))
     a, b, gap, gain = (part[between] for part in (a, b, gap, gain))
     fold = np.round(gap / period)
     miss = np.abs(gap - fold * period)
@@ -74,7 +85,7 @@ def find_regions(grid: Grid, local: Local, period: float) -> Regions:
     label[row, gate] = np.unique(region, return_inverse=True)[1][patch]
     velocity[row, gate] += period * folds[patch]
     probability[row, gate] = sure[patch]
-    return Regions(label, velocity, probability)
+    return Regions(label, velocity, probability, local.roughness)
 
 
 def _pairs(grid: Grid, row: np.ndarray, gate: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -113,7 +124,7 @@ def _merge(votes: _Votes, size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
         np.maximum.at(strongest, small, margin)
         np.maximum.at(strongest, large, margin)
         # The more that hangs on a merger, the better it has to be; the wind decides the rest.
-        needed = np.maximum(margins[0], 1.5 * np.log(size[small] / 4))
+        needed = np.maximum(margins[0], _NEED * np.log(size[small] / 4))
         passed = margin > needed
         # A region waits while it has a much better boundary, which may change the verdict.
         ready = np.flatnonzero(passed & (margin >= 0.6 * strongest[small]))
@@ -126,6 +137,7 @@ def _merge(votes: _Votes, size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
         # Of several entries for one region the last, which is the best, stays.
         parent[small[ready]], shift[small[ready]] = large[ready], -step[ready]
         kept[small[ready]] = 1 / (1 + np.exp(-margin[ready]))
+        kept[size <= _SPECK] = 1
         while np.any(parent[parent] != parent):
             shift, kept, parent = shift + shift[parent], kept * kept[parent], parent[parent]
         fold, sure, region = fold + shift[region], sure * kept[region], parent[region]
@@ -156,5 +168,6 @@ def _verdicts(votes: _Votes) -> tuple[np.ndarray, ...]:
     winner = votes.evidence == most[pair]
     fold[pair[winner]] = votes.fold[winner]
     lead = 2 * most - np.add.reduceat(votes.evidence, start)
-    # Neighbouring pairs along a boundary share their errors: n of them count as sqrt(n).
-    return votes.a[start], votes.b[start], fold, lead / np.add.reduceat(votes.count, start) ** 0.5
+    # One shear line could mislead every pair along a boundary, so its length counts for little.
+    count = np.add.reduceat(votes.count, start)
+    return votes.a[start], votes.b[start], fold, lead / count * (1 + _LENGTH * np.log(count))
