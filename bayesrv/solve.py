@@ -3,6 +3,7 @@
 This is the only module that imports jaxopt, which is no longer maintained.
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -89,6 +90,29 @@ def descend(
     return Solution(x, distance < 1)
 
 
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` of a factorisation a loop on CPUs, and leave it batched elsewhere.
+
+    A batched LAPACK call holds one of XLA's threads while it waits for the others. Two such calls
+    at once on two cores wait for ever.
+    """
+    looped = jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
+
+    @functools.wraps(function)
+    def choose(*arrays: Array) -> Any:
+        return jax.lax.platform_dependent(*arrays, cpu=looped, default=function)
+
+    return choose
+
+
+@one_at_a_time
+def ridge_root(rows: Float[Array, "row n"]) -> Float[Array, "n n"]:
+    """`inverse_root` of ``1 + rows.T @ rows``, by QR: the product would square the condition."""
+    eye = jnp.eye(rows.shape[1], dtype=rows.dtype)
+    return solve_triangular(jnp.linalg.qr(jnp.concatenate([rows, eye]), mode="r"), eye)
+
+
+@one_at_a_time
 def inverse_root(precision: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A triangular `root` with ``root @ root.T`` the inverse of a positive definite matrix.
 

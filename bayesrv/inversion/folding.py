@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from bayesrv.solve import ridge_root
 
 _SNAP = 0.01
 """Bin edges within this share of a bin coincide, lest rounding leak a peak into the floor."""
@@ -58,7 +59,5 @@ def blindness(matrix: Float[Array, "sample bin"], sizes: tuple[int, ...]) -> Bli
     offset = (index[:, None] - index) * jnp.minimum(moved, 1) / 1.5
     prior = jnp.exp(-0.5 * jnp.minimum(offset**2, 60))
     prior /= jnp.linalg.norm(prior, axis=1, keepdims=True)
-    eye = jnp.eye(n_bins, dtype=matrix.dtype)
-    upper = jnp.linalg.qr(jnp.concatenate([1e3 * matrix @ prior, eye]), mode="r")
-    root = solve_triangular(upper, prior.T, trans="T").T
+    root = prior @ ridge_root(1e3 * matrix @ prior)
     return Blindness(jnp.sum(root**2, axis=1), root)

@@ -45,7 +45,7 @@ class LagData(NamedTuple):
         """`error` is an SD per lag, or a covariance of the parts; `least_error` is relative."""
         sd = jnp.tile(error, 2) if error.ndim == 1 else jnp.sqrt(jnp.diagonal(error))
         # The imaginary part at zero lag is zero by construction.
-        good = jnp.tile(jnp.isfinite(acf), 2) & jnp.concatenate([lags == lags, lags != 0])
+        good = jnp.tile(jnp.isfinite(acf), 2) & jnp.concatenate([jnp.isfinite(lags), lags != 0])
         good &= jnp.isfinite(sd)
         values = jnp.where(good, stack(acf), 0)
         unit = jnp.maximum(jnp.abs(values).max(), jnp.min(jnp.where(good, sd, jnp.inf)))
@@ -66,21 +66,40 @@ class LagData(NamedTuple):
         scaled = (self.weight * parts.T).T
         return scaled if self.decorrelate is None else self.decorrelate @ scaled
 
-    def scan(self, lags: Array, velocity: Array, wavelength: Any) -> tuple[Array, Array, Array]:
+    def scan(
+        self, lags: Array, velocity: Array, wavelength: Any, clutter: bool = False
+    ) -> tuple[Array, Array, Array]:
         """For each `velocity`, the best Gaussian spectrum: drop in chi-square, power and width.
 
-        Correlations between lags are left out, since this only finds where to start.
+        With `clutter`, a constant is fitted alongside. Correlations between lags are left out,
+        since this only finds where to start.
         """
         rate = jnp.abs(phase_per_velocity(lags, wavelength))
-        widths = jnp.geomspace(
-            0.3 / rate.max(), 2.5 / jnp.min(rate, where=rate > 0, initial=1e30), 16
-        )
+        slowest = jnp.min(rate, where=rate > 0, initial=jnp.inf)
+        widths = jnp.geomspace(0.3 / rate.max(), 2.5 / slowest, 16)
         envelope = jnp.tile(gaussian_correlation(lags, widths[:, None], wavelength), 2)
         lines = stack(line_acf(lags[:, None], velocity, wavelength))
-        match = jnp.maximum((envelope * self.weight**2 * self.values) @ lines, 0)
-        power = match / ((envelope * self.weight) ** 2 @ lines**2 + 1e-20)
+        values, norm = self.weight * self.values, (envelope * self.weight) ** 2 @ lines**2
+        if clutter:
+            steady = self.weight * stack(jnp.ones_like(lags))
+            steady /= jnp.linalg.norm(steady) + 1e-20
+            values -= steady * (steady @ values)
+            norm = jnp.maximum(norm - ((envelope * self.weight * steady) @ lines) ** 2, 0.01 * norm)
+        match = jnp.maximum((envelope * self.weight * values) @ lines, 0)
+        power = match / (norm + 1e-20)
         best = jnp.argmax(match * power, axis=0)
         return (match * power).max(axis=0), power[best, jnp.arange(best.size)], widths[best]
+
+    def explains(self, model: Float[Array, " part"]) -> Array:
+        """Whether `model` fits far better than silence. On noise, chi-square drops by about 8.
+
+        Correlated errors mostly come from the echo itself, and would not be there in silence. So
+        the drop without the correlations counts too, at a discount.
+        """
+        parts = jnp.stack([self.values, self.values - model], axis=1)
+        whole = -jnp.diff(jnp.sum(self.whiten(parts) ** 2, axis=0))[0]
+        apart = -jnp.diff(jnp.sum((self.weight[:, None] * parts) ** 2, axis=0))[0]
+        return jnp.maximum(whole, apart / 2) > 16
 
     @property
     def size(self) -> Array:

@@ -18,6 +18,7 @@ class SpectrumPosterior(Posterior):
             much power could be there unseen.
     """
 
+    coupling: Root
     grid: Float[Array, "*batch bin"]
     hidden: Float[Array, "*batch bin"]
 
@@ -41,6 +42,10 @@ class SpectrumPosterior(Posterior):
             positive=True,
             **fields,
         )
+
+    def root(self, unit: Float[Array, ""]) -> Float[Array, "*batch bin factor"]:
+        """A factor of the covariance, ``root @ root.T``, with powers in multiples of `unit`."""
+        return self.coupling.values * (self.sd / unit)[..., None]
 
     def _quantile(self, score: Float[Array, ""]) -> Float[Array, "*batch bin"]:
         # Gaussian in the cube root: nearly log-normal for a strong bin, yet able to reach zero.

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -19,7 +18,7 @@ from bayesrv.inversion import arguments, lag_data
 from bayesrv.inversion.lag_data import LagData, stack
 from bayesrv.inversion.spectral import SpectrumPosterior
 from bayesrv.posterior import Density, flag, goodness_of_fit, pytree
-from bayesrv.solve import best_step, inverse_root, map_batch
+from bayesrv.solve import best_step, map_batch, ridge_root
 from bayesrv.status import Status
 
 _SHAPE_SD = 3.0
@@ -97,25 +96,26 @@ def density(
     arguments.require_single(prepared[0].shape[:-1])
 
     @jax.jit
-    def prepare() -> tuple[_Problem, Array, Array, Array]:
+    def prepare() -> tuple[_Problem, Array, Array, Array, Array]:
         problem = _Problem.build(*prepared, wavelength)
         fit = problem.search(smoothness)
         amplitude = problem.amplitude(fit.length)
-        shifts, _ = problem.aliases(problem.spectrum(fit.series))
+        shifts, probability = problem.aliases(problem.spectrum(fit.series))
 
         def mode(shift: Array) -> tuple[Array, Array]:
             series = problem.refine(problem.shifted(fit.series, shift), fit.length, False).series
             level = problem.spectrum(series) + problem.hidden(fit.length)
             slope = problem.slope(level, amplitude)
-            return series / amplitude, inverse_root(slope.T @ slope + jnp.eye(series.size))
+            return series / amplitude, ridge_root(slope)
 
-        return problem, amplitude, *jax.vmap(mode)(shifts)
+        return problem, amplitude, probability, *jax.vmap(mode)(shifts)
 
-    problem, amplitude, modes, roots = prepare()
+    problem, amplitude, probability, modes, roots = prepare()
+    kept = np.asarray(probability > 1e-3)
     return Density(
         log_density=lambda x: -problem.cost(x * amplitude, amplitude),
-        modes=modes,
-        roots=roots,
+        modes=modes[kept],
+        roots=roots[kept],
         variables=lambda x: {"spectrum": problem.data.unit * problem.spectrum(x * amplitude)},
         axes={"spectrum": ("velocity", np.asarray(velocity))},
     )
@@ -311,14 +311,9 @@ class _Problem(NamedTuple):
 
 
 def _factor(slope: Float[Array, "part wave"]) -> tuple[Array, Array, Array]:
-    """``L^-1 slope``, ``L^-1`` and ``log det L``, where ``L L^T = 1 + slope slope^T``.
-
-    By QR, because forming the product would square a condition number that float32 barely holds.
-    """
-    eye = jnp.eye(len(slope), dtype=slope.dtype)
-    upper = jnp.linalg.qr(jnp.concatenate([slope, eye], axis=1).T, mode="r")
-    inverse = solve_triangular(upper, eye).T
-    return inverse @ slope, inverse, jnp.log(jnp.abs(jnp.diagonal(upper))).sum()
+    """``L^-1 slope``, ``L^-1`` and ``log det L``, where ``L L^T = 1 + slope slope^T``."""
+    inverse = ridge_root(slope.T).T
+    return inverse @ slope, inverse, -jnp.log(jnp.abs(jnp.diagonal(inverse))).sum()
 
 
 def _prepare(
@@ -338,7 +333,7 @@ def _invert(
         problem = _Problem.build(acf, error, lags, velocity, wavelength)
         return _summarise(problem, problem.search(smoothness))
 
-    return map_batch(one, acf.shape[:-1], acf, error, chunk=8)
+    return map_batch(one, acf.shape[:-1], acf, error, chunk=1)
 
 
 def _summarise(problem: _Problem, fit: _Fit) -> AcfSpectrumPosterior:
@@ -366,7 +361,7 @@ def _summarise(problem: _Problem, fit: _Fit) -> AcfSpectrumPosterior:
     status = (
         poor
         | flag(~(fit.distance < 4), Status.NOT_CONVERGED)
-        | flag(jnp.sum(data.whiten(data.values) ** 2) - misfit < 16, Status.NO_SIGNAL)
+        | flag(~data.explains(problem.fourier @ spectrum), Status.NO_SIGNAL)
         | flag(vague & (doubt > 0.2 * spectrum.max()), Status.UNDETERMINED)
     )
     return AcfSpectrumPosterior.from_root(
