@@ -24,6 +24,8 @@ _OTHERS = {
     "CHI2": ("reduced chi-square of the fit", "1"),
     "CLUTTER_SNR": ("clutter-to-noise ratio", "dB"),
     "CLUTTER_PROB": ("posterior probability of ground clutter", "1"),
+    "noise_power": ("noise power, in the units of the squared samples", "1"),
+    "nyquist_velocity": ("largest speed that the inversion allowed", "m s-1"),
 }
 
 

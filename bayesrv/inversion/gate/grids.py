@@ -1,0 +1,142 @@
+"""The velocity grids of one schedule, computed once in NumPy."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesrv.echo import gaussian_correlation, line_acf, nyquist_velocity, phase_per_velocity
+from bayesrv.errors import BayesrvError
+from bayesrv.schedule import Schedule
+
+_USUAL_WIND, _FASTEST_WIND = 48.0, 90.0
+"""m/s. Without a limit from the user, velocities past the first are unlikely; the second is the
+limit on a schedule that has no unambiguous velocity within reach."""
+_N_KERNELS = 4
+_MOST_ALIASES = 16
+_TRIALS_A_BLOCK = 16
+_MOST_LINES = 20_000
+
+
+class Grids(NamedTuple):
+    """What the search and the priors need to know of a schedule. A pytree of arrays."""
+
+    rate: np.ndarray
+    """(pulse,) radians per m/s, from the middle of the dwell."""
+    carriers: np.ndarray
+    """(carrier, pulse) 1 where the pulse is on that carrier."""
+    lines: np.ndarray
+    """(line,) m/s, spaced finer than the dwell resolves, with 0 in the middle."""
+    fourier: np.ndarray
+    """(2 * pulse, 2, line) conjugate of each line's signal, in real form."""
+    velocity: np.ndarray
+    """(trial,) m/s that the search tries."""
+    kernel_widths: np.ndarray
+    """(kernel,) m/s of the Gaussian spectra that it tries there, narrowest first."""
+    kernels: np.ndarray
+    """(kernel, pulse, pulse) their correlation, with a zero diagonal."""
+    smoothing: np.ndarray
+    """(block, line, kernel, trial) the same spectra, of unit sum, around one block of trials."""
+    previous: np.ndarray
+    """(pulse,) the last pulse on the same carrier; itself if there is none."""
+    turns: np.ndarray
+    """(2 * pulse, trial) takes the products with those pulses to their sum at each trial."""
+    ranks: np.ndarray
+    """(alias,) 0, 1, ...: as many as are kept for a gate."""
+    usual_velocity: np.ndarray
+    """The prior is flat to here, and low from here to the limit."""
+    max_velocity: np.ndarray
+    min_width: np.ndarray
+    max_width: np.ndarray
+    separation: np.ndarray
+    """m/s within which two velocities count as the same alias."""
+
+
+def default_max_velocity(schedule: Schedule) -> float:
+    """The unambiguous velocity, unless it holds more aliases than a gate can keep."""
+    nyquists = _nyquists(schedule)
+    if schedule.unambiguous_velocity <= _MOST_ALIASES * np.median(nyquists):
+        return schedule.unambiguous_velocity
+    return max(_FASTEST_WIND, nyquists.max())
+
+
+@lru_cache(maxsize=16)
+def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float | None) -> Grids:
+    """Grids for velocities within `max_velocity` and widths up to `max_width` (m/s)."""
+    nyquists = _nyquists(schedule)
+    typical = float(np.quantile(nyquists, 0.55))
+    usual = max(_USUAL_WIND, nyquists.max()) if max_velocity is None else max_velocity
+    max_velocity = default_max_velocity(schedule) if max_velocity is None else max_velocity
+    usual = min(usual, max_velocity)
+    max_width = 0.6 * nyquists.max() if max_width is None else max_width
+    if not (0 < max_velocity < np.inf and 0 < max_width < np.inf):
+        raise BayesrvError(
+            f"the velocity and width limits must be positive, got {max_velocity} and {max_width}"
+        )
+    times, wavelength = schedule.times - schedule.times.mean(), schedule.wavelength
+    resolution = 2 * nyquist_velocity(np.ptp(times), wavelength.min())
+    narrowest = min(resolution / 3, max_width / 10)
+    widths = np.geomspace(max(1.3 * resolution, max_width / 30), 0.37 * max_width, _N_KERNELS)
+    widths = np.sort(np.maximum(widths, 0.6 * resolution))
+
+    # The search smooths the periodogram block by block, as its kernels are short.
+    step = resolution / 1.5
+    stride = max(round(0.9 * widths[0] / step), 1)
+    block = _TRIALS_A_BLOCK * stride
+    halo = int(np.ceil(3.6 * widths[-1] / (block * step)))
+    n_blocks = int(np.ceil((max_velocity + 2 * widths[0]) / (block * step) + 0.1))
+    half = max(block * (n_blocks + halo), block * int(np.ceil(5 * max_width / (block * step))))
+    if 2 * half > _MOST_LINES:
+        raise BayesrvError(
+            f"a dwell of {np.ptp(times):.3g} s resolves {resolution:.3g} m/s, too fine for a "
+            f"search over {max_velocity:.4g} m/s; lower --max-velocity or shorten the rays"
+        )
+    lines = step * np.arange(-half, half)
+    velocity = step * np.arange(-block * n_blocks, block * n_blocks, stride)
+    apart = np.arange(-halo * block, (halo + 1) * block)[:, None, None] - np.arange(0, block, stride)
+    smoothing = np.exp(-0.5 * (step * apart / widths[:, None]) ** 2)
+    smoothing = np.where(smoothing > 1e-12, smoothing, 0) / smoothing.sum(axis=0)
+
+    carriers = np.unique(schedule.frequency)[:, None] == schedule.frequency
+    lag = np.subtract.outer(times, times)
+    pairs = (carriers.T @ carriers) * (1 - np.eye(times.size))
+    kernels = gaussian_correlation(lag, widths[:, None, None], wavelength) * pairs
+    index = np.arange(times.size)
+    previous = np.where(np.tril(pairs).any(axis=1), (np.tril(pairs) * (index + 1)).argmax(axis=1), index)
+    since = (times - times[previous])[:, None]
+    turns = line_acf(-since, velocity, wavelength[:, None])
+    n_aliases = int(np.clip(np.ceil(max(usual / typical + 2, max_velocity / typical)), 3, _MOST_ALIASES))
+    grids = Grids(
+        rate=phase_per_velocity(times, wavelength),
+        carriers=carriers,
+        lines=lines,
+        fourier=_real_form(line_acf(-times[:, None], lines, wavelength[:, None])),
+        velocity=velocity,
+        kernel_widths=widths,
+        kernels=np.where(kernels > 1e-12, kernels, 0),
+        smoothing=smoothing.reshape(-1, block, *smoothing.shape[1:]),
+        previous=previous,
+        turns=_real_form(turns * (since > 0))[:, 0],
+        ranks=np.arange(n_aliases),
+        usual_velocity=np.asarray(usual),
+        max_velocity=np.asarray(max_velocity),
+        min_width=np.asarray(narrowest),
+        max_width=np.asarray(max_width),
+        separation=np.asarray(min(0.45 * typical, 0.9 * max_width)),
+    )
+    return Grids(*map(single, grids))._replace(previous=previous.astype(np.int32))
+
+
+def single(array: np.ndarray) -> np.ndarray:
+    """`array` in single precision."""
+    return np.asarray(array, np.complex64 if np.iscomplexobj(array) else np.float32)
+
+
+def _nyquists(schedule: Schedule) -> np.ndarray:
+    """The Nyquist velocity of each pair of neighbouring pulses on one carrier."""
+    return nyquist_velocity(schedule.intervals, schedule.wavelength)
+
+
+def _real_form(matrix: np.ndarray) -> np.ndarray:
+    """(2 * row, 2, column): ``[x.real, x.imag]`` times this gives the parts of ``x @ matrix``."""
+    return np.stack([np.vstack([matrix.real, -matrix.imag]), np.vstack([matrix.imag, matrix.real])], 1)

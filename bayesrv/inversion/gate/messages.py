@@ -1,0 +1,89 @@
+"""What one range tells the others that share its samples: Gaussian belief propagation.
+
+A range's samples fall into blocks, each shared with one set of other ranges. For each block it
+sends the mean and covariance of its own echo there, predicted from its other blocks. The
+receivers subtract the mean and add the covariance to their noise. With two ranges this is the
+exact joint likelihood; with more it ignores only the correlation around loops of ranges.
+
+The prediction uses the posterior mean of the echo's covariance, over spectra and aliases, so an
+echo that is poorly known is poorly cancelled, and the others' errors grow to match.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Complex, Float, Int
+
+from bayesrv.inversion.gate import dense, model
+from bayesrv.inversion.gate.clutter import Ground
+from bayesrv.inversion.gate.dense import Gate, Round, State
+from bayesrv.inversion.gate.grids import Grids
+from bayesrv.inversion.gate.model import Residual
+
+
+class Message(NamedTuple):
+    """An echo in each block of its samples, given the other blocks."""
+
+    mean: Complex[Array, " pulse"]
+    covariance: Complex[Array, "pulse pulse"]
+    """Zero between blocks."""
+
+
+def invert_shared(
+    grids: Grids,
+    ground: Ground,
+    deviation: Float[Array, ""],
+    gates: Gate,
+    states: State,
+    blocks: Int[Array, "gate pulse"],
+    phasors: Complex[Array, "gate pulse"],
+) -> tuple[Round, Message]:
+    """One round for a batch of ranges, and their new messages.
+
+    Samples, `gates.others` and messages are all in the receiver's phase. `phasors` are those of
+    the pulses that made each range's echo, and `blocks` label its samples.
+    """
+    assert gates.others is not None
+    turns = phasors[:, :, None] * phasors[:, None].conj()
+    gates = gates._replace(
+        samples=gates.samples * phasors.conj(), others=gates.others * turns.conj()
+    )
+    outcome = dense.invert_dense(grids, ground, deviation, gates, states)
+    message, residual = jax.vmap(partial(_predict, grids, ground))(gates, outcome, blocks)
+    return outcome._replace(residual=residual), Message(
+        message.mean * phasors, message.covariance * turns
+    )
+
+
+def _predict(
+    grids: Grids, ground: Ground, gate: Gate, outcome: Round, blocks: Array
+) -> tuple[Message, Residual]:
+    fit, state, reference = outcome.fit, outcome.state, outcome.reference
+    assert gate.others is not None
+    chance = jnp.exp(fit.log_probability) * jax.nn.sigmoid(fit.log_odds)
+    shifts = model.signals(grids, fit.velocities - fit.velocities[0]).T
+    echo = dense.echo_covariance(
+        grids, gate, reference.velocity, reference.width, outcome.mean_bumps
+    )
+    echo *= (shifts * chance) @ shifts.conj().T
+    precision = _inverse(dense.factorise(ground, gate, state, echo, outcome.mean_bumps.sum()))
+    filtered = precision @ gate.samples
+
+    same = (blocks[:, None] == blocks) | jnp.eye(blocks.size, dtype=bool)
+    factor = jax.lax.linalg.cholesky(precision * same, symmetrize_input=False)
+    unexplained = _inverse(factor)
+    rest = gate.others + jnp.diag(dense.noise(gate, state))
+    message = Message(
+        (gate.samples - unexplained @ filtered).astype(jnp.complex64),
+        ((unexplained - rest) * (same * gate.recorded[:, None] * gate.recorded)).astype(jnp.complex64),
+    )
+    error = (filtered * jax.lax.rsqrt(jnp.diagonal(precision).real)).astype(jnp.complex64)
+    return message, Residual(error, model.square(error) * (1 + state.floor))
+
+
+def _inverse(factor: Array) -> Array:
+    root = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    return root.conj().T @ root

@@ -1,0 +1,126 @@
+"""The velocities worth trying: peaks of the matched filter for a Gaussian spectrum."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, Bool, Complex, Float
+
+from bayesrv.inversion.gate.grids import Grids
+
+_NARROW_ENOUGH = 0.72
+"""A kernel suits an echo when it finds this share of the coherent power that the widest finds."""
+_UNUSUAL, _UNUSUAL_SLOPE = 4.0, 20.0
+"""Nats by which the prior falls past the usual velocities, and per relative excess."""
+_DECISIVE = 18.0
+"""Lead of the best alias, in nats of a rough likelihood, past which the others go unweighed."""
+
+
+class Candidates(NamedTuple):
+    """Peaks of the matched filter, highest first."""
+
+    velocity: Float[Array, " alias"]
+    log_prior: Float[Array, " alias"]
+    """0 inside the velocity limit, falling outside it; -inf in an empty slot."""
+    handicap: Float[Array, " alias"]
+    """Rough log likelihood relative to the first."""
+    width: Float[Array, ""]
+    """A first guess, m/s."""
+    score: Float[Array, ""]
+    """Height of the first peak, in SDs of what white samples would give."""
+
+    @property
+    def decisive(self) -> Bool[Array, "..."]:
+        return (self.handicap[..., 1:] + self.log_prior[..., 1:]).max(axis=-1) < -_DECISIVE
+
+
+def periodogram(
+    grids: Grids, fourier: Float[Array, "part 2 line"], samples: Complex[Array, " pulse"]
+) -> Float[Array, " line"]:
+    """Power on each line of `fourier`, summed over carriers."""
+    x = samples * grids.carriers
+    parts = jnp.hstack([x.real, x.imag]) @ fourier.reshape(len(fourier), -1)
+    return sum(jnp.split((parts**2).ravel(), 2 * len(x)))  # type: ignore[return-value]
+
+
+def first_max(values: Float[Array, " n"]) -> Array:
+    """As `argmax`, which XLA does not vectorise on a CPU."""
+    index = jnp.arange(values.size, dtype=jnp.float32)
+    return jnp.where(values >= values.max(), index, values.size - 1).min().astype(jnp.int32)
+
+
+def search(
+    grids: Grids, samples: Complex[Array, " pulse"], weight: Float[Array, " pulse"]
+) -> Candidates:
+    """Find the aliases of the strongest echo in `samples`, of which `weight` marks the useful."""
+    energy = (samples.real**2 + samples.imag**2).sum()
+    excess = _smooth(grids, periodogram(grids, grids.fourier, samples) - energy)
+    pairs = jnp.maximum(grids.kernels @ weight @ weight, 1e-6)
+    coherent = excess / pairs[:, None]
+    mean_power = jnp.maximum(energy / jnp.maximum((weight**2).sum(), 1), 1e-30)
+    spread = mean_power * jnp.sqrt(jnp.maximum(grids.kernels**2 @ weight**2 @ weight**2, 1e-6))
+
+    # The limit is soft, as an echo just inside it may peak just outside.
+    slack = 0.05 * grids.separation
+    outside = jnp.abs(grids.velocity) > grids.max_velocity + 3 * slack + grids.kernel_widths[0]
+    heights = jnp.where(outside, -jnp.inf, coherent).max(axis=1)
+    kernel = jnp.argmax(heights >= _NARROW_ENOUGH * heights[-1])
+    curve = coherent[kernel]
+
+    left, right = jnp.roll(curve, 1), jnp.roll(curve, -1)
+    shift = jnp.clip(0.5 * (right - left) / jnp.maximum(2 * curve - left - right, 1e-30), -1, 1)
+    velocity = grids.velocity + shift * (grids.velocity[1] - grids.velocity[0])
+    height = curve + 0.25 * (right - left) * shift
+    # Points that are not peaks come last, and matter only if the limit holds no peak at all.
+    peaks = (curve >= left) & (curve >= right)
+    scale = jnp.abs(curve).max()
+    # Of equal aliases, the slowest should come first.
+    speed = jnp.abs(velocity) / grids.usual_velocity
+    unusual = jnp.clip(_UNUSUAL_SLOPE * (speed - 1), 0, _UNUSUAL) * (
+        grids.max_velocity > grids.usual_velocity
+    )
+    merit = height - scale * (2e-3 * speed + 3 * ~peaks) - unusual * spread[kernel] / pairs[kernel] / 4
+
+    def pick(merit: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
+        best = first_max(merit)
+        taken = jnp.abs(velocity - velocity[best]) < grids.separation
+        return jnp.where(taken, -jnp.inf, merit), (best, merit[best] > -jnp.inf)
+
+    _, (index, found) = jax.lax.scan(pick, jnp.where(outside, -jnp.inf, merit), grids.ranks)
+    found &= peaks[index] | (grids.ranks == 0)
+    velocity = jnp.where(peaks[index], velocity[index], grids.velocity[index])
+    inside = log_ndtr((grids.max_velocity - jnp.abs(velocity)) / slack)
+    log_prior = inside - unusual[index] - 0.02 * speed[index]
+
+    # The rough likelihood is that of a first-order autoregression.
+    products = samples * samples[grids.previous].conj()
+    summed = jnp.concatenate([products.real, products.imag]) @ grids.turns
+    n_pairs = jnp.maximum(weight @ weight[grids.previous], 1)
+    coherence = jnp.clip(summed[index] / (n_pairs * mean_power), 0, 0.97)
+    rough = -n_pairs * jnp.log1p(-(coherence**2))
+    return Candidates(
+        velocity=velocity,
+        log_prior=jnp.where(found, jnp.maximum(log_prior, -20), -jnp.inf),
+        handicap=rough - rough[0],
+        width=_width(grids, heights, kernel),
+        score=(heights * pairs / spread).max(),
+    )
+
+
+def _smooth(grids: Grids, lines: Float[Array, " line"]) -> Float[Array, "kernel trial"]:
+    n_shifts, block, n_kernels, n_trials = grids.smoothing.shape
+    n_blocks = grids.velocity.size // n_trials
+    spare = (lines.size - (n_blocks + n_shifts - 1) * block) // 2
+    blocks = lines[spare : lines.size - spare].reshape(-1, block)
+    windows = jnp.hstack([blocks[shift : shift + n_blocks] for shift in range(n_shifts)])
+    smoothed = windows @ grids.smoothing.reshape(n_shifts * block, -1)
+    return smoothed.reshape(n_blocks, n_kernels, n_trials).swapaxes(0, 1).reshape(n_kernels, -1)
+
+
+def _width(grids: Grids, heights: Float[Array, " kernel"], kernel: Array) -> Float[Array, ""]:
+    """The width at which a kernel would just suit the echo."""
+    below = jnp.maximum(kernel - 1, 0)
+    rise = jnp.maximum(heights[kernel] - heights[below], 1e-30)
+    back = jnp.clip((heights[kernel] - _NARROW_ENOUGH * heights[-1]) / rise, 0, 1)
+    return grids.kernel_widths[kernel] ** (1 - back) * grids.kernel_widths[below] ** back

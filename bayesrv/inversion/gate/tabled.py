@@ -1,0 +1,149 @@
+"""Gates in white noise, inverted from shared tables."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Complex, Float
+
+from bayesrv.inversion.gate import model
+from bayesrv.inversion.gate.bands import N_UNKNOWNS, Prior, Response, fit_bands
+from bayesrv.inversion.gate.grids import Grids
+from bayesrv.inversion.gate.model import GateFit, Reference, Residual
+from bayesrv.inversion.gate.search import Candidates, first_max, periodogram
+from bayesrv.inversion.gate.tables import COARSE, SNR_STEP, SNRS, Tables
+
+
+class Weighed(NamedTuple):
+    """The evidence for each alias, and the Gaussian spectrum that fits best."""
+
+    log_weights: Float[Array, " alias"]
+    velocity: Float[Array, ""]
+    width: Array
+    """Index into the tables."""
+    snr: Array
+    """Index into the tables' coarse axis."""
+    modes: Complex[Array, " mode"]
+    """The samples in that spectrum's eigenbasis."""
+
+
+class Whitened(NamedTuple):
+    """A gate as the band fit sees it."""
+
+    reference: Reference
+    powers: Float[Array, " row"]
+    response: Response
+    prior: Prior
+    residual: Residual
+
+
+def invert_tabled(
+    grids: Grids,
+    tables: Tables,
+    deviation: Float[Array, ""],
+    samples: Complex[Array, "gate pulse"],
+    power_prior: Float[Array, "gate 2"],
+    candidates: Candidates,
+) -> tuple[GateFit, Residual]:
+    """Invert a block of gates. It is quicker if every gate's alias is beyond doubt."""
+    weighed = jax.lax.cond(
+        candidates.decisive.all(),
+        jax.vmap(partial(weigh, grids, tables, 1)),
+        jax.vmap(partial(weigh, grids, tables, grids.ranks.size)),
+        samples,
+        power_prior,
+        candidates,
+    )
+
+    def finish(z: Array, prior: Array, found: Candidates, best: Weighed) -> tuple:
+        gate = whiten(grids, tables, deviation, prior, best)
+        fit = fit_bands(gate.powers, gate.response, gate.prior, jnp.zeros(N_UNKNOWNS, prior.dtype))
+        log_empty, _ = model.rescaled(model.square(z).sum(), tables.recorded.sum())
+        result = model.conclude(
+            grids, fit, gate.reference, found.velocity, best.log_weights, found.log_prior, log_empty
+        )
+        # For weak echoes the sum over the tables is truer than Laplace's approximation.
+        return result._replace(log_odds=logsumexp(best.log_weights) - log_empty), gate.residual
+
+    return jax.vmap(finish)(samples, power_prior, candidates, weighed)
+
+
+def weigh(
+    grids: Grids,
+    tables: Tables,
+    n_exact: int,
+    samples: Complex[Array, " pulse"],
+    power_prior: Float[Array, " 2"],
+    candidates: Candidates,
+) -> Weighed:
+    """Sum the exact likelihood over Gaussian spectra, for the first `n_exact` candidates."""
+    still = samples * model.signals(grids, -candidates.velocity[:n_exact])
+    vectors = tables.vectors.reshape(samples.size, -1)
+    real, imag = (
+        (part @ vectors).reshape(n_exact, -1, samples.size) for part in (still.real, still.imag)
+    )
+    squares = jnp.einsum("kwn,wns->kws", real**2 + imag**2, tables.gains)
+    fitted, scale = model.rescaled(squares, tables.recorded.sum())
+
+    snr_step = SNR_STEP * np.log(10).item() / 10
+    log_power = np.log(SNRS) + jnp.log(scale)
+    log_prior = (
+        model.log_width_prior(grids, tables.widths)
+        + jnp.log(jnp.gradient(jnp.log(tables.widths)) * snr_step)
+    )[:, None] + model.log_alias_share(grids, tables.velocity_sd)
+    joint = fitted - tables.log_det + log_prior
+    joint += model.log_normal(log_power, power_prior[0], jnp.hypot(power_prior[1], snr_step / 2))
+    joint = joint.reshape(n_exact, -1)
+
+    exact = logsumexp(joint, axis=1)
+    log_weights = jnp.concatenate([exact, exact[0] + candidates.handicap[n_exact:]])
+    log_weights += candidates.log_prior
+    alias = jnp.argmax(log_weights[:n_exact])
+    width, snr = jnp.divmod(first_max(joint[alias]), SNRS.size)
+    modes = jax.lax.complex(real[alias, width], imag[alias, width])
+    coarse = jnp.minimum((snr + 1) // COARSE, tables.band_means.shape[1] - 1)
+    return Weighed(log_weights, candidates.velocity[alias], width, coarse, modes)
+
+
+def whiten(
+    grids: Grids, tables: Tables, deviation: Array, power_prior: Array, best: Weighed
+) -> Whitened:
+    """Band powers and residuals under the best Gaussian spectrum."""
+    at = best.width, best.snr
+    filtered = best.modes * tables.gains[best.width, :, best.snr * COARSE]
+    square = (best.modes.conj() * filtered).real.sum()
+    fitted, scale = model.rescaled(square, tables.recorded.sum())
+
+    # A product with every width's table at once is cheaper than fetching one for each gate.
+    chosen = jnp.arange(tables.widths.size)[:, None] == best.width
+    parts = jnp.stack([filtered.real, filtered.imag])[:, None] * chosen
+    u = jax.lax.complex(*jnp.einsum("cwn,pwn->cp", parts, tables.vectors))
+    lines = periodogram(grids, tables.fourier, u) / scale
+    bands = (lines @ tables.band_weights).reshape(tables.widths.size, -1)[best.width]
+    powers = jnp.concatenate([bands, jnp.full(2, square / scale)]) / tables.band_means[at]
+
+    u *= model.signals(grids, best.velocity)
+    at_rest = model.square(grids.carriers @ u)
+    line = jnp.round((-best.velocity - grids.lines[0]) / (grids.lines[1] - grids.lines[0]))
+    error = u * jax.lax.rsqrt(jnp.maximum(tables.precision[at], 1e-12))
+    snr = jnp.asarray(SNRS[::COARSE])[best.snr]
+    reference = Reference(
+        power=scale * snr,
+        velocity=best.velocity,
+        width=tables.widths[best.width],
+        clutter=jnp.zeros_like(scale),
+        background=scale,
+        log_likelihood=fitted - tables.log_det[best.width, best.snr * COARSE],
+        still=at_rest.sum() / scale / tables.line_means[(*at, line.astype(int))],
+    )
+    background_sd = jnp.where(scale > 1, model.UNKNOWN_BACKGROUND, model.KNOWN_BACKGROUND)
+    return Whitened(
+        reference=reference,
+        powers=powers,
+        response=jax.tree.map(lambda table: table[at], tables.response),
+        prior=model.band_prior(grids, reference, snr, power_prior, background_sd, deviation),
+        residual=Residual(error * jax.lax.rsqrt(scale), model.square(error)),
+    )

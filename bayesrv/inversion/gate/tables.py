@@ -1,0 +1,147 @@
+"""Tables that serve every gate with the same recorded pulses, in white noise.
+
+There the covariance is ``D(v) (snr * rho(width) + 1) D(v)^H`` with D diagonal, so one
+eigendecomposition for each width turns every likelihood into matrix products.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bayesrv.inversion.gate.bands import (
+    BUMP,
+    CENTRES,
+    N_ROWS,
+    Response,
+    independent_counts,
+)
+from bayesrv.inversion.gate.grids import Grids, make_grids, single
+from bayesrv.inversion.gate.model import correlation
+from bayesrv.schedule import Schedule
+
+SNR_STEP = 2.5
+SNRS = 10 ** (np.arange(-12.5, 51, SNR_STEP, dtype=np.float32) / 10)
+"""Beyond the last, rounding would pass for signal; the background's scale takes up the rest."""
+COARSE = 2
+"""Band responses are tabled for every second SNR."""
+_N_WIDTHS = 14
+
+
+class Tables(NamedTuple):
+    """Indexed by the reference's width and SNR. A pytree of arrays."""
+
+    recorded: np.ndarray
+    """(pulse,) 1 or 0."""
+    widths: np.ndarray
+    """(width,) m/s."""
+    vectors: np.ndarray
+    """(pulse, width, mode) eigenvectors of each width's correlation."""
+    gains: np.ndarray
+    """(width, mode, snr) eigenvalues of the inverse covariance."""
+    log_det: np.ndarray
+    """(width, snr)."""
+    velocity_sd: np.ndarray
+    """(width, snr) Cramer-Rao bound, m/s."""
+    fourier: np.ndarray
+    """That of the grids, for the lines that the bands use."""
+    band_weights: np.ndarray
+    """(used line, width * band) how those add up to bands."""
+    band_means: np.ndarray
+    """(width, coarse snr, row) under the reference."""
+    response: Response
+    """With leading axes (width, coarse snr)."""
+    precision: np.ndarray
+    """(width, coarse snr, pulse) diagonal of the inverse covariance."""
+    line_means: np.ndarray
+    """(width, coarse snr, line) of the whitened periodogram under the reference."""
+
+
+@lru_cache(maxsize=64)
+def make_tables(
+    schedule: Schedule,
+    recorded: tuple[bool, ...],
+    max_velocity: float | None,
+    max_width: float | None,
+) -> Tables:
+    """Tables for gates that hold the pulses marked in `recorded`."""
+    grids = make_grids(schedule, max_velocity, max_width)
+    mask = np.array(recorded, float)
+    # Wide spectra are told apart more finely than narrow ones.
+    fine = np.geomspace(grids.min_width, grids.max_width, 200, dtype=float)
+    position = np.log(fine) + 4 * np.sqrt(fine / fine[-1])
+    widths = np.interp(np.linspace(position[0], position[-1], _N_WIDTHS), position, fine)
+    parts = [_one_width(grids, mask, width) for width in widths]
+    # Subnormal numbers would slow every product down.
+    tables = jax.tree.map(lambda *part: single(np.where(np.abs(part) > 1e-20, part, 0)), *parts)
+    used = tables.band_weights.any(axis=(0, 2))
+    used = np.abs(grids.lines) <= np.abs(grids.lines[used]).max()
+    return tables._replace(
+        fourier=grids.fourier[..., used],
+        recorded=single(mask),
+        vectors=np.ascontiguousarray(tables.vectors.transpose(1, 0, 2)),
+        band_weights=tables.band_weights.transpose(1, 0, 2)[used].reshape(used.sum(), -1),
+    )
+
+
+def _one_width(grids: Grids, mask: np.ndarray, width: float) -> Tables:
+    rate, lines = grids.rate.astype(float), grids.lines.astype(float)
+    turn = np.subtract.outer(rate, rate)
+    pairs = grids.carriers.T @ grids.carriers * np.outer(mask, mask)
+    rho = correlation(rate, width) * pairs
+    # Pulses that were not recorded get modes of their own, which are then emptied.
+    values, vectors = np.linalg.eigh(rho - np.diag(1 - mask))
+    real = values > -0.5
+    values, vectors = np.maximum(values, 0), vectors * real
+    gains = real[:, None] / (1 + values[:, None] * SNRS)
+    slope = (vectors.T @ (turn * rho) @ vectors) ** 2
+    information = SNRS**2 * (gains * (slope @ gains)).sum(axis=0)
+
+    spread = max(BUMP * width, 0.5 * (lines[1] - lines[0]))
+    weights = np.exp(-0.5 * ((lines[:, None] - width * CENTRES) / spread) ** 2)
+    weights = np.where(weights > 1e-3, weights, 0)
+    weights /= weights.sum(axis=0)
+    signals = np.exp(1j * np.outer(rate, lines))
+    modes = np.hstack([vectors.T @ (signals * carrier[:, None]) for carrier in grids.carriers])
+    used = np.tile(weights, (len(grids.carriers), 1)).T
+    bands = np.array([(modes[:, w > 0] * w[w > 0]) @ modes[:, w > 0].conj().T for w in used])
+    narrow = correlation(rate, BUMP * width) * pairs
+    shifted = np.exp(1j * width * np.outer(CENTRES, rate))[:, :, None] * vectors
+    bumps = shifted.mT @ narrow @ shifted.conj()
+
+    coarse, snrs = gains[:, ::COARSE].T, SNRS[::COARSE]
+    levels = [_one_level(bands, bumps, gain, snr) for gain, snr in zip(coarse, snrs, strict=True)]
+    line_means = (coarse @ np.abs(modes) ** 2).reshape(len(coarse), -1, lines.size).sum(axis=1)
+    band_means, response = jax.tree.map(lambda *level: np.array(level), *levels)
+    return Tables(
+        recorded=mask,
+        widths=np.asarray(width),
+        vectors=vectors,
+        gains=gains,
+        log_det=np.log1p(values[:, None] * SNRS).sum(axis=0),
+        velocity_sd=1 / np.sqrt(information + 1e-12),
+        fourier=np.empty(0),
+        band_weights=weights,
+        band_means=band_means,
+        response=response,
+        precision=coarse @ (vectors**2).T,
+        line_means=line_means,
+    )
+
+
+def _one_level(
+    bands: np.ndarray, bumps: np.ndarray, gain: np.ndarray, snr: float
+) -> tuple[np.ndarray, Response]:
+    """Means and response of the rows, from their matrices in the reference's eigenbasis."""
+    root = np.sqrt(np.outer(gain, gain))
+    whole = np.diag((gain > 0) + 0j)[None]
+    rows = np.concatenate([bands * root, whole, whole])
+    means = np.einsum("bii->b", rows).real
+    background = np.einsum("bii,i->b", rows, gain).real / means
+    flat = rows.reshape(N_ROWS, -1).view(float) / means[:, None]
+    response = snr * flat @ (bumps * root).reshape(CENTRES.size, -1).view(float).T
+    # There is no clutter here: its row repeats the last, and the two share their weight.
+    covariance = flat @ flat.T
+    count = independent_counts(covariance)
+    return means, Response(np.maximum(response, 0), 0 * means, background, covariance, count)

@@ -1,0 +1,73 @@
+"""The options of an inversion: the user's, else the model's, else what the recording suggests."""
+
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayesrv.echo import SPEED_OF_LIGHT
+from bayesrv.errors import BayesrvError
+from bayesrv.model import Model
+from bayesrv.pipeline.engine import Settings
+from bayesrv.recording import Recording
+
+_WIND_BLOWN = 0.1
+"""m/s: the width of clutter under a resting antenna."""
+_USUAL_CLUTTER = 0.27
+"""m/s: the least width assumed when the beam's is unknown. Too wide costs less than too narrow."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """As the keywords of `invert`; None where nobody has chosen."""
+
+    max_range: float | None = None
+    max_velocity: float | None = None
+    max_width: float | None = None
+    noise_power: float | None = None
+    shape: str | None = None
+    clutter: bool | None = None
+    clutter_width: float | None = None
+    phase_noise: float | None = None
+    spatial: bool | None = None
+
+    def completed(self, model: Model | None, recording: Recording) -> "Choices":
+        """With the gaps filled from `model` and by defaults."""
+        for name in ("max_range", "max_velocity", "noise_power"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
+                raise BayesrvError(f"{name} must be a positive number, got {value!r}")
+        # The reader has already weighed the model's noise power against the file's.
+        stated = {f.name: getattr(model, f.name, None) for f in fields(self)} | {"noise_power": None}
+        defaults: dict[str, Any] = {"shape": "free", "clutter": True, "spatial": True}
+        defaults |= {"phase_noise": 0.0, "clutter_width": _clutter_width(model, recording)}
+        for source in (stated, vars(self)):
+            defaults |= {name: value for name, value in source.items() if value is not None}
+        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in defaults.items()}
+        return replace(self, **plain)
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(
+            self.max_velocity,
+            self.max_width,
+            str(self.shape),
+            self.clutter_width if self.clutter else None,
+            self.phase_noise or 0.0,
+        )
+
+
+def _clutter_width(model: Model | None, recording: Recording) -> float:
+    """m/s, from the antenna's sweep across the ground (Doviak and Zrnic) and from the wind."""
+    beamwidth, rate = getattr(model, "beamwidth", None), getattr(model, "rotation_rate", None)
+    if rate is None:
+        # Rays that skip angles must not pass for a fast antenna.
+        turn = np.abs((np.diff(recording.azimuth) + 180) % 360 - 180)
+        step = min(float(np.median(np.nan_to_num(turn))) if turn.size else 0.0, 1.5)
+        dwell = np.nanmax(recording.pulse_time - recording.pulse_time[:, :1])
+        rate = step / dwell if dwell > 0 else 0.0
+    wavelength = SPEED_OF_LIGHT / recording.frequency.mean()
+    scanning = abs(rate) * wavelength * np.log(2) ** 0.5 / (2 * np.pi * (beamwidth or 1.0))
+    width = round(float(np.hypot(scanning, _WIND_BLOWN)), 2)
+    return width if beamwidth else max(width, _USUAL_CLUTTER)

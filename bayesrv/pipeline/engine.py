@@ -1,0 +1,178 @@
+"""Runs the per-gate inversions over NumPy arrays of any length, in blocks of a fixed shape."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from threading import Lock
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bayesrv.inversion.gate import bands, clutter, dense, messages, tabled
+from bayesrv.inversion.gate.grids import Grids, make_grids
+from bayesrv.inversion.gate.model import FEWEST_PULSES, GateFit, Residual, square
+from bayesrv.inversion.gate.search import Candidates, search
+from bayesrv.inversion.gate.tables import make_tables
+from bayesrv.schedule import Schedule
+from bayesrv.status import Status
+
+_WORTH_A_TABLE = 300
+"""Gates with the same gaps for which tables cost less than factorising each."""
+_MOST_ROUNDS = 5
+
+_invert_tabled = jax.jit(tabled.invert_tabled)
+_invert_dense = jax.jit(dense.invert_dense)
+_invert_shared = jax.jit(messages.invert_shared)
+_search = jax.jit(jax.vmap(search, in_axes=(None, 0, 0)))
+_building = Lock()
+
+
+class Settings(NamedTuple):
+    """The choices that bear on a single gate."""
+
+    max_velocity: float | None
+    max_width: float | None
+    shape: str
+    clutter_width: float | None
+    """m/s; None to model no clutter."""
+    phase_noise: float
+
+
+@dataclass(frozen=True)
+class Engine:
+    """The inversions for one schedule. Call them with double precision enabled."""
+
+    schedule: Schedule
+    settings: Settings
+
+    @cached_property
+    def grids(self) -> Grids:
+        return make_grids(self.schedule, self.settings.max_velocity, self.settings.max_width)
+
+    @cached_property
+    def ground(self) -> clutter.Ground:
+        width = self.settings.clutter_width or float(self.grids.min_width)
+        return clutter.make_ground(self.schedule, width, self.settings.phase_noise)
+
+    def blank(self, count: int) -> GateFit:
+        """Fits of `count` gates that have no data."""
+        n_aliases = self.grids.ranks.size
+
+        def full(value: float, *shape: int) -> np.ndarray:
+            return np.full((count, *shape), value, np.float32)
+
+        return GateFit(
+            moments=full(np.nan, 3),
+            covariance=full(np.nan, 3, 3),
+            velocities=full(0, n_aliases),
+            log_probability=full(-np.inf, n_aliases),
+            log_odds=full(-np.inf),
+            log_evidence=full(-np.inf),
+            clutter=full(0),
+            background=full(1),
+            still=full(0),
+            chi_square=full(np.nan),
+            status=np.full(count, Status.NO_DATA.value, np.int32),
+        )
+
+    def in_noise(self, gates: dense.Gate, *, tables: bool = True) -> tuple[GateFit, Residual]:
+        """Invert gates as one echo in white noise, from tables wherever that pays."""
+        fit = self.blank(len(gates.samples))
+        residual = Residual(np.zeros_like(gates.samples), np.ones_like(gates.recorded))
+        keys = np.ascontiguousarray(np.packbits(gates.recorded > 0, axis=1))
+        _, pattern, counts = np.unique(
+            keys.view(f"V{keys.shape[1]}")[:, 0], return_inverse=True, return_counts=True
+        )
+        left = gates.recorded.sum(axis=1) >= FEWEST_PULSES
+        for rank, number in enumerate(np.argsort(-counts, kind="stable") if tables else ()):
+            # A small file's commonest gaps get tables too, which spares it a compilation.
+            if counts[number] < _WORTH_A_TABLE and (rank > 1 or self.schedule.times.size > 128):
+                break
+            index = np.flatnonzero(left & (pattern == number))
+            if index.size:
+                found = self.search(gates.samples[index], gates.recorded[index])
+                # A block whose aliases are all beyond doubt skips their likelihoods.
+                order = np.argsort(found.decisive, kind="stable")
+                index = index[order]
+                with _building:
+                    table = _tables(self, tuple((gates.recorded[index[0]] > 0).tolist()))
+                shared = self._shared[0], table, self._shared[2]
+                arrays = gates.samples[index], gates.power_prior[index], take(found, order)
+                put((fit, residual), index, _run(_invert_tabled, shared, arrays, self._size(128)))
+                left[index] = False
+        if left.any():
+            power = mean_power(take(gates, left))
+            start = dense.first_state(np.maximum(power - 1, 0.3), 0 * power)
+            outcome = self.alone(take(gates, left), start)
+            put((fit, residual), left, (outcome.fit, outcome.residual))
+        return fit, residual
+
+    def alone(self, gates: dense.Gate, states: dense.State) -> dense.Round:
+        """Repeat the dense inversion of each gate until it settles."""
+        outcome = _run(_invert_dense, self._shared, (gates, states), self._size(16))
+        for _ in range(_MOST_ROUNDS - 1):
+            index = np.flatnonzero(~outcome.settled & np.isfinite(outcome.fit.log_evidence))
+            if index.size == 0:
+                break
+            arrays = take((gates, outcome.state), index)
+            put(outcome, index, _run(_invert_dense, self._shared, arrays, self._size(16)))
+        return outcome
+
+    def with_clutter(self, gates: dense.Gate) -> dense.State:
+        """Where to start the fit of gates under the hypothesis of clutter."""
+        return dense.first_state(*clutter.first_guess(self.ground, gates.samples, gates.recorded))
+
+    def shared(self, *arrays: Any) -> tuple[dense.Round, messages.Message]:
+        """One round of `messages.invert_shared`."""
+        return _run(_invert_shared, self._shared, arrays, self._size(8))
+
+    def search(self, samples: np.ndarray, recorded: np.ndarray) -> Candidates:
+        """The peaks of the matched filter in each gate."""
+        return _run(_search, self._shared[:1], (samples, recorded), self._size(128))
+
+    @cached_property
+    def _shared(self) -> tuple:
+        return jax.device_put((self.grids, self.ground, bands.deviation_of(self.settings.shape)))
+
+    def _size(self, usual: int) -> int:
+        """Gates in a block: `usual` for up to 96 pulses, and fewer for more."""
+        return max(usual >> (self.schedule.times.size // 97).bit_length(), 1)
+
+
+@lru_cache(maxsize=16)
+def engine_for(schedule: Schedule, settings: Settings) -> Engine:
+    """The engine of a schedule, kept for later rays and files."""
+    return Engine(schedule, settings)
+
+
+def mean_power(gates: dense.Gate) -> np.ndarray:
+    """Of each gate's recorded samples."""
+    return square(gates.samples).sum(axis=1) / np.maximum(gates.recorded.sum(axis=1), 1)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """The rows `index` of every array in `tree`."""
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def put(tree: Any, index: Any, rows: Any) -> None:
+    """Write `rows` into the rows `index` of every array in `tree`."""
+    jax.tree.map(lambda array, new: array.__setitem__(index, new), tree, rows)
+
+
+@lru_cache(maxsize=32)
+def _tables(engine: Engine, recorded: tuple[bool, ...]) -> Any:
+    limits = engine.settings.max_velocity, engine.settings.max_width
+    return jax.device_put(make_tables(engine.schedule, recorded, *limits))
+
+
+def _run(function: Callable[..., Any], shared: tuple, arrays: tuple, size: int) -> Any:
+    """``function(*shared, *arrays)`` over `size` rows at a time; the last row pads the end."""
+    count = len(jax.tree.leaves(arrays)[0])
+    blocks = []
+    for start in range(0, count, size):
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+        block = take(arrays, slice(start, start + size) if start + size <= count else rows)
+        blocks.append(jax.tree.map(np.asarray, function(*shared, *block)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

@@ -1,0 +1,156 @@
+"""Which ranges have echoes that fold onto other gates, and their joint inversion."""
+
+import numpy as np
+
+from bayesrv.inversion.gate.model import FEWEST_PULSES, Residual, square
+from bayesrv.pipeline.engine import Engine, put, take
+from bayesrv.pipeline.joint import Joint
+from bayesrv.pipeline.layout import Layout, spacing
+from bayesrv.pipeline.triage import Fits, Rays
+from bayesrv.status import Status
+
+_CLIP = 4.0
+"""Squared residuals are cut off here, so that a few samples cannot decide."""
+_SUSPICIOUS = 4.0
+"""Their mean excess times the root of their count, past which a range is searched."""
+_TELLING = 1.3
+"""Their mean excess past which a range that the user wants is modelled without a search."""
+_DETECTED, _DETECTED_BEYOND = 4.5, 5.5
+"""Peak of the matched filter, in SDs, that shows an echo: within the wanted ranges, and past."""
+_SEARCHES = 2
+"""An echo under stronger ones may show only once those are cancelled."""
+_MESSAGE_BYTES = 2**26
+
+
+def invert_overlay(
+    engine: Engine, rays: Rays, layout: Layout, n_wanted: int, fits: Fits, residual: Residual
+) -> None:
+    """Replace, in `fits`, every range that shares samples with a folded echo.
+
+    Ranges past the first `n_wanted` are modelled only if the residuals clearly show their echo.
+    """
+    n_rays, n_pulses, _ = rays.samples.shape
+    folded = layout.folded
+    if not folded.any():
+        return
+    odds = fits.fit.log_odds.reshape(n_rays, -1)
+    twins = _twins(rays, layout)
+    active = (odds > 1) & folded if rays.expected is None else rays.expected & folded
+    hidden = folded & (~twins | (rays.expected is not None))
+    pending = np.ones(n_rays, bool)
+    for attempt in range(_SEARCHES):
+        found = _detect(engine, rays, layout, n_wanted, residual, hidden & ~active & pending[:, None])
+        active |= found
+        pending = (found if attempt else active).any(axis=1)
+        members = _members(rays, layout, active & pending[:, None])
+        _drop_earlier(rays, layout, members)
+        cost = np.cumsum(members.sum(axis=1)) * 8 * n_pulses**2 // _MESSAGE_BYTES
+        for group in np.unique(cost[pending]):
+            joint = Joint(engine, rays, layout, members & (cost == group)[:, None])
+            joint.solve()
+            put(fits, joint.ray * layout.ranges.size + joint.range, joint.fits)
+            kept = joint.recorded & layout.own[joint.range]
+            for on_samples, new in zip(residual, joint.residual, strict=True):
+                on_samples[tuple(index[kept] for index in joint.place)] = new[kept]
+    _report_unseen(rays, layout, n_wanted, fits, active, twins)
+
+
+def _detect(
+    engine: Engine,
+    rays: Rays,
+    layout: Layout,
+    n_wanted: int,
+    residual: Residual,
+    open_: np.ndarray,
+) -> np.ndarray:
+    """Which of the `open_` (ray, range) have an echo in what the fits so far leave unexplained."""
+    recorded = np.isfinite(rays.samples)
+    wanted = np.arange(layout.ranges.size) < n_wanted
+    count = np.maximum(layout.heard(recorded), 1)
+    level = layout.heard((np.minimum(residual.excess, _CLIP) - 1) * recorded) / count
+    # Without a phase code a white floor says nothing of where it came from. Then only samples
+    # that are worse than the rest of their gate point past the ranges that the user expects.
+    coded = _coded(rays.phases, 1)
+    if not coded.all():
+        uneven = layout.heard((np.minimum(square(residual.error), _CLIP) - 1) * recorded) / count
+        level = np.where(coded[:, None] | wanted, level, uneven)
+    open_ = open_ & (count >= FEWEST_PULSES) & (level * np.sqrt(count) > _SUSPICIOUS)
+    found = open_ & (level > _TELLING) & wanted
+    ray, distance = np.nonzero(open_ & ~found & (coded[:, None] | wanted | (level > _TELLING / 2)))
+    if ray.size:
+        at = ray[:, None], layout.pulse[distance], layout.gate[distance]
+        present = recorded[at] & (at[2] >= 0)
+        turn = np.exp(1j * (rays.phases[at[:2]] - rays.phases[ray]))
+        errors = (residual.error[at] * turn * present).astype(np.complex64)
+        score = engine.search(errors, present.astype(np.float32)).score
+        found[ray, distance] = score > np.where(wanted[distance], _DETECTED, _DETECTED_BEYOND)
+    return found
+
+
+def _members(rays: Rays, layout: Layout, active: np.ndarray) -> np.ndarray:
+    """The `active` ranges, and the first-trip gates in whose samples their echoes land."""
+    members = active.copy()
+    ray, distance = np.nonzero(active)
+    ray, gate = np.broadcast_arrays(ray[:, None], layout.gate[distance])
+    landed = (gate >= 0) & np.isfinite(rays.samples[ray, layout.pulse[distance], gate])
+    members[ray[landed], gate[landed]] = True
+    return members
+
+
+def _drop_earlier(rays: Rays, layout: Layout, members: np.ndarray) -> None:
+    """Blank the few samples that hold a member's echo of a previous ray's pulse.
+
+    That echo's power and phase belong to another direction, so nothing here predicts it.
+    """
+    gates = layout.ranges[: rays.samples.shape[2]]
+    step = spacing(gates)
+    for ray in np.flatnonzero(members.any(axis=1)):
+        for pulse, earlier in zip(*np.nonzero(rays.earlier[ray] <= layout.ranges[-1]), strict=True):
+            distance = gates + rays.earlier[ray][pulse, earlier]
+            index = np.searchsorted(layout.ranges, distance - step / 2)
+            rays.samples[ray, pulse, np.append(members[ray], False)[index]] = np.nan
+
+
+def _coded(phases: np.ndarray, lag: int) -> np.ndarray:
+    """(ray,) whether the transmit phases scramble an echo that arrives `lag` pulses late."""
+    bend = np.diff(phases[:, lag:] - phases[:, :-lag], axis=1)
+    return np.abs(np.exp(1j * bend).mean(axis=1)) < 0.99
+
+
+def _twins(rays: Rays, layout: Layout) -> np.ndarray:
+    """(ray, range) ranges whose echo would look just like one in the gate where it lands."""
+    twins = np.zeros((len(rays.samples), layout.ranges.size), bool)
+    landed = layout.gate >= 0
+    first = np.where(landed, layout.gate, layout.ranges.size).min(axis=1)
+    alike = (landed & ~layout.own & (layout.gate == first[:, None])).mean(axis=1) > 0.75
+    for lag in np.unique(layout.pulse[alike, 0]):
+        twins[:, alike & (layout.pulse[:, 0] == lag)] = ~_coded(rays.phases, lag)[:, None]
+    return twins
+
+
+def _report_unseen(
+    rays: Rays, layout: Layout, n_wanted: int, fits: Fits, active: np.ndarray, twins: np.ndarray
+) -> None:
+    """Flag the folded ranges where no echo was found, and share the doubt between twins."""
+    n_rays, n_ranges = active.shape
+    status = fits.fit.status.reshape(n_rays, n_ranges)
+    recorded = np.isfinite(rays.samples)
+    count = layout.heard(recorded)
+    unseen = (status == Status.NO_DATA) & (count >= FEWEST_PULSES)
+    status[unseen] = Status.NO_SIGNAL
+    masked = layout.heard(np.abs(rays.samples) > 2) > 0.5 * count
+    status[unseen & masked] |= Status.OVERLAID | Status.UNDETERMINED
+
+    twins = twins & (np.arange(n_ranges) < n_wanted)
+    ray, far = np.nonzero(twins if rays.expected is None else twins & active)
+    near = ray * n_ranges + layout.gate[far].max(axis=1)
+    far += ray * n_ranges
+    if rays.expected is None:
+        put(fits, far, take(fits, near))
+    else:
+        both = rays.expected.ravel()[near]
+        near, far = near[both], far[both]
+    pairs = np.concatenate([near, far])
+    shares = 1 / (1 + np.bincount(near, minlength=status.size)[np.tile(near, 2)])
+    fits.share[pairs] = shares
+    fits.fit.status[pairs] |= Status.OVERLAID | Status.UNDETERMINED

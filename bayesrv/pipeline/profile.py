@@ -1,0 +1,91 @@
+"""The power profile of a long-PRI scan, as a prior on the powers of another (Cho, 2005)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesrv.classic.trips import nearest_gate
+from bayesrv.errors import BayesrvError
+from bayesrv.inversion.gate.model import ANY_POWER
+from bayesrv.io.volume import sweeps_of
+from bayesrv.recording import Recording
+
+_NEPER = np.log(10) / 10
+_CHANGE = 3.0
+"""dB by which an echo may differ between the two scans."""
+_EMPTY = (-5.0, 12.0)
+"""Mean and SD of the SNR in dB where the profile shows nothing."""
+_FARTHEST_RAY = 2.0
+"""Degrees past which the profile says nothing of a ray."""
+
+
+class Profile(NamedTuple):
+    """SNR in dB along some rays; NaN where there is no echo."""
+
+    snr: np.ndarray
+    """(row, gate)."""
+    ranges: np.ndarray | None
+    """(gate,) metres; None for the recording's own ranges."""
+    row: np.ndarray
+    """(ray,) which row serves each ray of the recording; -1 for none."""
+
+    def along(self, rays: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(ray, range) SNR in dB, and where the profile has anything to say."""
+        gate = np.arange(ranges.size) if self.ranges is None else nearest_gate(self.ranges, ranges)
+        gate = np.where(gate < self.snr.shape[1], gate, -1)
+        known = (self.row[rays, None] >= 0) & (gate >= 0)
+        return np.where(known, self.snr[self.row[rays, None], gate], np.nan), known
+
+
+def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profile:
+    """From a result, matched by angle and range, or from SNRs in dB on the recording's ranges."""
+    n_rays = recording.azimuth.size
+    if not isinstance(source, xr.DataTree):
+        snr = np.atleast_2d(np.asarray(source, dtype=float))
+        if snr.ndim != 2 or len(snr) not in (1, n_rays) or snr.size == 0:
+            raise BayesrvError(f"the profile must be (range,) or ({n_rays}, range), got {snr.shape}")
+        return Profile(np.where(np.isfinite(snr), snr, np.nan), None, np.arange(n_rays) % len(snr))
+
+    sweeps = [sweep for sweep in sweeps_of(source) if "SNRH" in sweep]
+    if not sweeps:
+        raise BayesrvError("the profile has no field SNRH")
+    ranges = max((sweep["range"].values for sweep in sweeps), key=np.max).astype(float)
+    rows = []
+    for sweep in sweeps:
+        snr = sweep["SNRH"].values
+        if "DBZH" in sweep and recording.dbz0 is not None:
+            snr = sweep["DBZH"].values - snr_to_dbz(recording.dbz0, sweep["range"].values)
+        gate = nearest_gate(sweep["range"].values, ranges)
+        rows.append(np.where(gate >= 0, snr[:, gate], np.nan))
+    theirs = np.concatenate([_pointing(s["azimuth"].values, s["elevation"].values) for s in sweeps])
+    ours = _pointing(recording.azimuth, recording.elevation)
+    row = np.array([np.nan_to_num(theirs @ direction, nan=-1).argmax() for direction in ours])
+    near = (theirs[row] * ours).sum(axis=1) > np.cos(np.radians(_FARTHEST_RAY))
+    if not near.any():
+        raise BayesrvError(f"no ray of the profile lies within {_FARTHEST_RAY:g} degrees of the data")
+    return Profile(np.concatenate(rows), ranges, np.where(near, row, -1))
+
+
+def power_prior(
+    profile: Profile | None, rays: np.ndarray, ranges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """(ray, range, 2) mean and SD of the log SNR, and where an echo is expected."""
+    prior = np.broadcast_to(np.float32(ANY_POWER), (rays.size, ranges.size, 2))
+    if profile is None:
+        return prior, None
+    snr, known = profile.along(rays, ranges)
+    echo = np.stack([snr, np.full_like(snr, _CHANGE)], axis=-1)
+    informed = _NEPER * np.where(np.isnan(snr)[..., None], _EMPTY, echo)
+    return np.where(known[..., None], informed, prior).astype(np.float32), snr > 0
+
+
+def snr_to_dbz(dbz0: float, ranges: np.ndarray) -> np.ndarray:
+    """dB to add to an SNR at `ranges` (m) to make it a reflectivity; NaN at the antenna."""
+    return dbz0 + 20 * np.log10(np.where(ranges > 0, ranges, np.nan) / 1e3)
+
+
+def _pointing(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+    turn, lift = np.radians(azimuth), np.radians(elevation)
+    return np.stack([np.sin(turn) * np.cos(lift), np.cos(turn) * np.cos(lift), np.sin(lift)], 1)

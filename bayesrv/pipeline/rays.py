@@ -1,0 +1,101 @@
+"""A recording cut into batches of rays that share a schedule, with tidy samples."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesrv.echo import delay_to_range
+from bayesrv.inversion.gate.model import FEWEST_PULSES
+from bayesrv.recording import Recording
+from bayesrv.schedule import Schedule
+
+_JITTER = 0.004
+"""Intervals that differ by less than this share are the same interval on an unsteady clock."""
+_BATCH_SAMPLES = 400_000
+_INTERFERENCE, _SHARE, _FEWEST_GATES = 2.5, 0.3, 5
+"""A pulse is spoilt if it is this much over the strong pulses, in this share and count of gates."""
+
+
+class Batch(NamedTuple):
+    """Rays with the same pulses, none far from the others in the file."""
+
+    rays: np.ndarray
+    schedule: Schedule
+    """Without phases, which differ from ray to ray."""
+    pulses: np.ndarray
+    """Which of the recording's pulses the schedule holds."""
+
+
+def batches(recording: Recording) -> Iterator[Batch]:
+    """Every ray that has enough pulses, once."""
+    n_rays, n_pulses, n_gates = recording.iq.shape
+    size = max(_BATCH_SAMPLES // (n_pulses * n_gates), 1)
+    steps = _steady(np.diff(recording.pulse_time, axis=1))
+    sent = np.isfinite(recording.pulse_time)
+    for start in range(0, n_rays, size):
+        groups: dict[bytes, list[int]] = {}
+        for ray in range(start, min(start + size, n_rays)):
+            if sent[ray].sum() >= FEWEST_PULSES:
+                groups.setdefault(steps[ray].tobytes(), []).append(ray)
+        for rays in groups.values():
+            pulses = np.flatnonzero(sent[rays[0]])
+            times = np.concatenate([[0], np.cumsum(steps[rays[0], pulses[:-1]])])
+            yield Batch(np.array(rays), Schedule(times, recording.frequency[pulses]), pulses)
+
+
+def read(recording: Recording, batch: Batch) -> np.ndarray:
+    """A copy of the batch's samples (ray, pulse, gate)."""
+    first = batch.rays[0]
+    block = recording.iq[first : batch.rays[-1] + 1]
+    return block[np.ix_(batch.rays - first, batch.pulses)].astype(np.complex64, copy=False)
+
+
+def earlier_pulses(recording: Recording, batch: Batch, ray: int, reach: float) -> np.ndarray:
+    """(pulse, earlier pulse) metres from which the previous ray's pulses echo; inf if never."""
+    if not recording.continuous or ray == 0:
+        return np.empty((batch.pulses.size, 0))
+    now, before = recording.pulse_time[ray, batch.pulses], recording.pulse_time[ray - 1]
+    recent = (before < now[0]) & (delay_to_range(now[0] - before) <= reach)
+    heard = recording.frequency[batch.pulses, None] == recording.frequency[recent]
+    return np.where(heard, delay_to_range(now[:, None] - before[recent]), np.inf)
+
+
+def sweep_slices(recording: Recording) -> list[slice]:
+    """The rays of each sweep."""
+    n_rays = recording.azimuth.size
+    breaks = [] if recording.sweep is None else (np.flatnonzero(np.diff(recording.sweep)) + 1)
+    return [slice(*pair) for pair in pairwise([0, *breaks, n_rays])]
+
+
+def drop_interference(samples: np.ndarray) -> np.ndarray:
+    """Blank, in place, the rare pulses that are too strong in most gates; returns their rays.
+
+    Overlay raises some pulses too, but many of them, so the yardstick is an upper quantile.
+    """
+    power = samples.real**2 + samples.imag**2
+    ranked = np.sort(np.nan_to_num(power), axis=1)
+    typical = ranked[:, -1 - max(power.shape[1] // 10, 2)][:, None]
+    counted = np.isfinite(power) & (typical > 0)
+    over = (counted & (power > _INTERFERENCE * typical)).sum(axis=2)
+    spoilt = (over > _SHARE * counted.sum(axis=2)) & (over >= _FEWEST_GATES)
+    samples[spoilt] = np.nan
+    return spoilt.any(axis=1)
+
+
+def _steady(steps: np.ndarray) -> np.ndarray:
+    """`steps` with each cluster of nearly equal ones replaced by its mean; NaN becomes -1."""
+    known = np.isfinite(steps)
+    values = np.sort(steps[known])
+    steady = np.full(steps.shape, -1.0)
+    if values.size:
+        starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 0.5 * _JITTER * values)
+        counts = np.diff(starts, append=values.size)
+        means = np.add.reduceat(values, starts) / counts
+        spread = np.sqrt(np.add.reduceat((values - np.repeat(means, counts)) ** 2, starts) / counts)
+        cluster = np.searchsorted(values[starts], steps[known], side="right") - 1
+        # A cluster wider than jitter is a schedule of freely varying intervals.
+        tight = (spread <= _JITTER * means)[cluster]
+        steady[known] = np.round(np.where(tight, means[cluster], steps[known]), 10)
+    return steady

@@ -1,0 +1,86 @@
+"""Overlaid echoes and ground clutter, gates taken singly: ``python -m tests.benchmarks.overlay``."""
+
+import sys
+
+import numpy as np
+
+import bayesrv
+from tests import scenes
+from tests.spectra_zoo import TDWR, noise, peak
+
+
+def score(sweep, where, snr, velocity, limit):
+    """Shares wrong and covered, and the power error. An empty gate counts as wrong."""
+    found = {name: sweep[name].values[where] for name in sweep.data_vars if sweep[name].ndim == 2}
+    error, excess = found["VRADH"] - velocity, found["SNRH"] - snr
+    wrong = ~(np.abs(error) <= limit)
+    sure = (found["VRADH_PROB"] > 0.95) & (found["VRADH_SD"] < limit / 3)
+    return (
+        f"wrong {wrong.mean():6.1%}  cover {np.mean(np.abs(error) < 1.645 * found['VRADH_SD']):4.0%}"
+        f"  sure {sure.mean():4.0%}  sure and wrong {np.mean(sure & wrong):5.1%}"
+        f"  power: bias {np.nanmean(excess):+5.2f} dB, off by 3 dB {np.mean(~(np.abs(excess) < 3)):5.1%},"
+        f" cover {np.mean(np.abs(excess) < 1.645 * found['SNRH_SD']):4.0%}"
+        f"  empty {np.isnan(excess).mean():.1%}"
+    )
+
+
+def stagger(n_rays=25):
+    print("2/3 stagger: the weak echo. Wrong is over 5 m/s; targets 2% at 10 dB, 5% at 20 dB")
+    rng, third = np.random.default_rng(1), 17
+    shapes = {"Gaussian": peak(0, 4), "skewed": 0.7 * peak(0, 2.2) + 0.3 * peak(5.5, 4.5)}
+    near, far = np.s_[:, : third - 1], np.s_[:, 2 * third : 3 * third - 1]
+    for name, shape in shapes.items():
+        for under in (10, 20, 30):
+            for side, weak, strong in (("near", near, far), ("far", far, near)):
+                velocity = rng.uniform(-45, 45, (n_rays, 3 * third - 1))
+                returns = np.zeros((*velocity.shape, 64), complex)
+                returns[weak] = scenes.echoes(rng, scenes.STAGGER, peak(0, 4), 20, velocity[weak])
+                returns[strong] = scenes.echoes(
+                    rng, scenes.STAGGER, shape, 20 + under, velocity[strong]
+                )
+                data = scenes.overlaid(rng, scenes.STAGGER, 501e-6 / third, returns, False)
+                sweep = bayesrv.invert(data, spatial=False)["sweep_0"].ds
+                print(f"{name:8} {under} dB {side:4}", score(sweep, weak, 20, velocity[weak], 5))
+
+
+def smprf(n_rays=60):
+    print("5-8-10-7, every range filled. Wrong is over 3 m/s; targets 8%, and 12% of powers")
+    rng = np.random.default_rng(2)
+    snr, velocity = rng.uniform(15, 30, (n_rays, 20)), rng.uniform(-50, 50, (n_rays, 20))
+    returns = scenes.echoes(rng, scenes.SMPRF, peak(0, 1.5), snr, velocity)
+    data = scenes.overlaid(rng, scenes.SMPRF, 150e-6, returns, True)
+    result = bayesrv.invert(data, max_range=450e3, max_velocity=50, spatial=False)
+    print(score(result["sweep_0"].ds, np.s_[:], snr, velocity, 3))
+
+
+def clutter(n=600):
+    print("TDWR, weather at 20 dB and 4 m/s. Wrong is over 3 m/s; targets 3%, and 1 dB of bias")
+    rng = np.random.default_rng(3)
+    cases = [
+        ("40 dB of clutter", 45, 60, 0.25, 0),
+        ("50 dB of clutter", 45, 70, 0.25, 0),
+        ("at rest, 40 dB", 0, 60, 0.25, 0),
+        ("at rest, none", 0, np.nan, 0.25, 0),
+        ("0 dB of clutter", 45, 20, 0.25, 0),
+        ("40 dB, 0.15 m/s wide", 45, 60, 0.15, 0),
+        ("40 dB, 0.4 m/s wide", 45, 60, 0.4, 0),
+        ("50 dB, 0.1 deg phase noise", 45, 70, 0.25, 0.1),
+    ]
+    for name, fastest, cnr, width, jitter in cases:
+        velocity = rng.uniform(-fastest, fastest, n)
+        iq = scenes.echoes(rng, TDWR, peak(0, 4), 20, velocity)
+        iq += scenes.ground(rng, TDWR, np.full(n, cnr), width)
+        iq = iq * np.exp(1j * np.radians(jitter) * rng.normal(size=iq.shape)) + noise(rng, iq.shape)
+        sweep = bayesrv.invert(scenes.single_gates(iq, TDWR), spatial=False)["sweep_0"].ds
+        found = f"  clutter {float(sweep['CLUTTER_PROB'].mean()):.2f}"
+        print(f"{name:27}", score(sweep, np.s_[:], 20, velocity.reshape(-1, 50), 3), found)
+    for width in (0.25, 0.5, 1.0):
+        iq = scenes.echoes(rng, TDWR, peak(0, width), np.full(n, 20), 0) + noise(rng, (n, 64))
+        sweep = bayesrv.invert(scenes.single_gates(iq, TDWR), spatial=False)["sweep_0"].ds
+        found = f"  clutter {float(sweep['CLUTTER_PROB'].mean()):.2f}"
+        print(f"{f'still weather, {width} m/s':27}", score(sweep, np.s_[:], 20, 0, 3), found)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("stagger", "smprf", "clutter"):
+        globals()[part]()
