@@ -203,7 +203,7 @@ def _block(
         def advance(_: int, carry: tuple) -> tuple:
             return dense.invert_dense(grids, ground, deviation, gates, carry[1])[:2]
 
-        start = fit, dense.first_state(jnp.maximum(power - 1, 0.3), 0 * power)
+        start = fit, dense.first_state(jnp.maximum(power - 1, 0.3))
         again, _ = jax.lax.fori_loop(0, _ROUNDS, advance, start)
         return jax.vmap(lambda g, a, b: jax.tree.map(partial(jnp.where, g), a, b))(
             gapped, again, fit

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesrv.inversion.gate import bands, clutter, dense, messages, tabled
 from bayesrv.inversion.gate.grids import Grids, make_grids
-from bayesrv.inversion.gate.model import FEWEST_PULSES, GateFit, Residual, square
+from bayesrv.inversion.gate.model import FEWEST_PULSES, GateFit, Residual, by_gaps, square
 from bayesrv.inversion.gate.search import Candidates, search
 from bayesrv.inversion.gate.tables import make_tables
 from bayesrv.schedule import Schedule
@@ -80,30 +80,25 @@ class Engine:
         """Invert gates as one echo in white noise, from tables wherever that pays."""
         fit = self.blank(len(gates.samples))
         residual = Residual(np.zeros_like(gates.samples), np.ones_like(gates.recorded))
-        keys = np.ascontiguousarray(np.packbits(gates.recorded > 0, axis=1))
-        _, pattern, counts = np.unique(
-            keys.view(f"V{keys.shape[1]}")[:, 0], return_inverse=True, return_counts=True
-        )
         left = gates.recorded.sum(axis=1) >= FEWEST_PULSES
-        for rank, number in enumerate(np.argsort(-counts, kind="stable") if tables else ()):
+        for rank, index in enumerate(by_gaps(gates.recorded) if tables else ()):
             # A small file's commonest gaps get tables too, which spares it a compilation.
-            if counts[number] < _WORTH_A_TABLE and (rank > 1 or self.schedule.times.size > 128):
+            if index.size < _WORTH_A_TABLE and (rank > 1 or self.schedule.times.size > 128):
                 break
-            index = np.flatnonzero(left & (pattern == number))
-            if index.size:
+            if left[index[0]]:
+                with _building:
+                    table = _tables(self, tuple((gates.recorded[index[0]] > 0).tolist()))
                 found = self.search(gates.samples[index], gates.recorded[index])
                 # A block whose aliases are all beyond doubt skips their likelihoods.
                 order = np.argsort(found.decisive, kind="stable")
-                index = index[order]
-                with _building:
-                    table = _tables(self, tuple((gates.recorded[index[0]] > 0).tolist()))
+                rows = index[order]
                 shared = self._shared[0], table, self._shared[2]
-                arrays = gates.samples[index], gates.power_prior[index], take(found, order)
-                put((fit, residual), index, _run(_invert_tabled, shared, arrays, self._size(128)))
-                left[index] = False
+                arrays = gates.samples[rows], gates.power_prior[rows], take(found, order)
+                put((fit, residual), rows, _run(_invert_tabled, shared, arrays, self._size(128)))
+                left[rows] = False
         if left.any():
             power = mean_power(take(gates, left))
-            start = dense.first_state(np.maximum(power - 1, 0.3), 0 * power)
+            start = dense.first_state(np.maximum(power - 1, 0.3))
             outcome = self.alone(take(gates, left), start)
             put((fit, residual), left, (outcome.fit, outcome.residual))
         return fit, residual

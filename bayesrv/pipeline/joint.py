@@ -58,8 +58,8 @@ class Joint:
         np.add.at(self.total, self.sample * self.n_pulses + self.pulse, self.variance)
         self.stale = np.zeros(n_samples, int)
 
-        self.states = dense.first_state(power, 0 * power)
-        self.cluttered = dense.first_state(power, 0 * power)
+        self.states = dense.first_state(power)
+        self.cluttered = dense.first_state(power)
         self.fits = blank_fits(engine, power.size)
         self.residual = Residual(np.zeros_like(self.samples), np.ones(gate.shape, np.float32))
 

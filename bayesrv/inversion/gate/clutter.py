@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from bayesrv.echo import phase_per_velocity
 from bayesrv.inversion.gate.grids import single
-from bayesrv.inversion.gate.model import GateFit, correlation
+from bayesrv.inversion.gate.model import GateFit, by_gaps, correlation, square
 from bayesrv.schedule import Schedule
 from bayesrv.status import Status
 
@@ -17,30 +17,37 @@ _STANDS_OUT = 5.5
 """Whitened power at rest past which clutter is worth a fit: 1 in 250 gates without any."""
 _STILL_WEATHER = (0.5, 10**4.5)
 """Odds that an echo just like clutter is weather, and the SNR over which they fall away."""
-_DOUBT = 1e-4
-"""A white floor this far under the clutter may exist though no phase noise was stated."""
+_SPREADS = (1.0, 1.45, 2.1)
+"""Wind in trees and a beam's sidelobes widen clutter, so these multiples of its width are tried."""
+_WIDER_CLUTTER = 5.0
+"""Nats that each step wider must gain."""
+_RATIOS = np.logspace(-1, 10, 34)
+"""Of clutter to the level around it."""
 
 
 class Ground(NamedTuple):
-    """The clutter's spectrum and the transmitter's purity. A pytree of arrays."""
+    """The clutter's spectrum and the transmitter's purity. A pytree of arrays.
+
+    As made, every array has a leading axis over the widths in `_SPREADS`; a gate takes one row.
+    """
 
     correlation: np.ndarray
     """(pulse, pulse) in double precision."""
     modes: np.ndarray
     """(pulse, mode) with ``modes @ modes.T`` the correlation, strongest first."""
     phase_variance: np.ndarray
-    doubt: np.ndarray
 
 
 @lru_cache(maxsize=16)
 def make_ground(schedule: Schedule, width: float, phase_noise: float) -> Ground:
     """Clutter of `width` (m/s), lit by a transmitter with `phase_noise` (radians RMS)."""
     rates = phase_per_velocity(schedule.times, schedule.wavelength)
-    matrix = correlation(rates, width) * (schedule.frequency[:, None] == schedule.frequency)
-    values, vectors = np.linalg.eigh(matrix)
-    n_modes = min(4 * -(-int((values > 1e-9 * values[-1]).sum()) // 4), rates.size)
-    modes = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1][:, :n_modes]
-    return Ground(matrix, single(modes), single(phase_noise**2), single(_DOUBT))
+    carriers = schedule.frequency[:, None] == schedule.frequency
+    matrices = np.array([correlation(rates, width * spread) * carriers for spread in _SPREADS])
+    values, vectors = np.linalg.eigh(matrices)
+    n_modes = min(4 * -(-int((values[0] > 1e-9 * values[0, -1]).sum()) // 4), rates.size)
+    modes = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[..., ::-1][..., :n_modes]
+    return Ground(matrices, single(modes), single(np.full(len(_SPREADS), phase_noise**2)))
 
 
 def suspect(fit: GateFit, width: float) -> np.ndarray:
@@ -53,20 +60,42 @@ def suspect(fit: GateFit, width: float) -> np.ndarray:
 
 def first_guess(
     ground: Ground, samples: np.ndarray, recorded: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Powers of the echo and the clutter in `samples` (gate, pulse), by projection."""
-    energy = (np.abs(samples) ** 2).sum(axis=1, dtype=float)
-    count = recorded.sum(axis=1)
-    modes = ground.modes.astype(float)
-    gram = (modes.T * recorded[:, None]) @ modes
-    # Regularised as if all the power were clutter, so that weak clutter takes few modes.
-    ridge = (count / np.maximum(energy, count))[:, None, None] * np.eye(modes.shape[1])
-    inverse = np.linalg.inv(gram + ridge)
-    amplitudes = (inverse @ (samples @ modes)[..., None])[..., 0]
-    left = (np.abs(samples - amplitudes @ modes.T * recorded) ** 2).sum(axis=1)
-    taken = (inverse * gram).sum(axis=(1, 2))
-    echo = np.maximum(left / np.maximum(count - taken, 1) - 1, 0.3)
-    return echo, np.maximum(energy / count - echo, 0.3 * echo)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Powers of the echo and the clutter in `samples` (gate, pulse), and the clutter's spread.
+
+    Only the slow part of the samples is weighed, with the weather taken as flat across it.
+    """
+    echo, power = np.empty((2, len(samples)))
+    spread = np.empty(len(samples), np.int32)
+    for index in by_gaps(recorded):
+        basis, values = _slow_modes(ground.correlation.tobytes(), recorded[index[0]].tobytes())
+        slow = square(samples[index].astype(complex) @ basis)
+        scale = 1 + values[..., None] * _RATIOS
+        level = np.maximum(slow @ (1 / scale) / values.shape[1], 1e-30)
+        cost = values.shape[1] * np.log(level) + np.log(scale).sum(axis=1)[:, None]
+        cost += _WIDER_CLUTTER * np.arange(len(_SPREADS))[:, None, None]
+        best = cost.swapaxes(0, 1).reshape(index.size, -1).argmin(axis=1)
+        spread[index], ratio = np.divmod(best, _RATIOS.size)
+        at = spread[index], np.arange(index.size)
+        power[index] = level[(*at, ratio)] * _RATIOS[ratio]
+        count = recorded[index[0]].sum()
+        removed = 1 - 1 / scale[spread[index], :, ratio]
+        left = square(samples[index].astype(complex)).sum(axis=1) - (slow[at] * removed).sum(axis=1)
+        echo[index] = left / np.maximum(count - removed.sum(axis=1), 1) - 1
+    echo = np.maximum(echo, 0.3)
+    return echo, np.maximum(power, 0.3 * echo), spread
+
+
+@lru_cache(maxsize=64)
+def _slow_modes(matrices: bytes, gaps: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Each spread's eigenvectors and eigenvalues, within the modes that the widest reaches."""
+    recorded = np.frombuffer(gaps, np.float32)
+    masked = np.frombuffer(matrices).reshape(-1, recorded.size, recorded.size)
+    masked = masked * recorded * recorded[:, None]
+    values, vectors = np.linalg.eigh(masked[-1])
+    common = vectors[:, values > 1e-13 * values[-1]]
+    values, vectors = np.linalg.eigh(common.T @ masked @ common)
+    return common @ vectors, np.maximum(values, 0)
 
 
 def decide(without: GateFit, with_: GateFit, width: float) -> tuple[GateFit, np.ndarray]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from bayesrv.inversion.gate import bands, model
 from bayesrv.inversion.gate.clutter import Ground
@@ -23,9 +23,16 @@ from bayesrv.inversion.gate.search import Candidates, search
 
 _REACH = 5.4
 """The bank of filters spans this many reference widths on either side."""
-_TAILS = 0.005
+_TAILS = 0.01
 """White share of the Gaussian spectra that weigh the aliases, in place of unknown tails."""
-MOST_EXACT = 6
+_NOTCH_MODES = 8
+_SURE_ECHO = 8.0
+"""Score of the search past which the hypothesis of no echo goes unweighed."""
+_DOUBT = 1e-4
+"""A white floor this far under the clutter may exist though no phase noise was stated."""
+_UNDER_CLUTTER = 0.4
+"""The deviation shrinks by this, or it would put weather where the clutter hides it."""
+_MOST_EXACT = 6
 """Aliases past this many keep their rough likelihood."""
 
 
@@ -50,6 +57,8 @@ class State(NamedTuple):
     """0 to take it from the search."""
     clutter: Float[Array, ""]
     """0 for the hypothesis of none."""
+    spread: Int[Array, ""]
+    """Which of the clutter's widths."""
     floor: Float[Array, ""]
     """White power beyond the noise."""
     shape: Float[Array, " x"]
@@ -68,31 +77,40 @@ class Round(NamedTuple):
     residual: Residual
 
 
-def first_state(power: Array, clutter: Array) -> State:
+def first_state(power: Array, clutter: Array | float = 0, spread: Array | int = 0) -> State:
     """The state of gates of which only rough powers are known. Works on NumPy arrays too."""
     zero = (0 * power).astype(np.float32)
-    shape = zero[:, None] + np.zeros(bands.N_UNKNOWNS, np.float32)
-    return State(power.astype(np.float32), zero, clutter.astype(np.float32), zero.copy(), shape)
+    return State(
+        power=power.astype(np.float32),
+        width=zero + 0,
+        clutter=(zero + clutter).astype(np.float32),
+        spread=(zero + spread).astype(np.int32),
+        floor=zero + 0,
+        shape=zero[:, None] + np.zeros(bands.N_UNKNOWNS, np.float32),
+    )
+
+
+def ground_of(ground: Ground, states: State) -> Ground:
+    """Each gate's row of the clutter tables."""
+    return jax.tree.map(lambda table: table[states.spread], ground)
 
 
 def invert_dense(
     grids: Grids, ground: Ground, deviation: Float[Array, ""], gates: Gate, states: State
 ) -> Round:
     """One round for a block of gates. It is quicker if every gate's alias is beyond doubt."""
-    candidates, states = jax.vmap(partial(_search, grids, ground))(gates, states)
-    weigh = jax.vmap(partial(_weigh, grids, ground))
-    if gates.others is None:
-        weighed = jax.lax.cond(
-            (candidates.decisive & (candidates.score > 6)).all(),
-            lambda _, __, c: (c.handicap + c.log_prior, jnp.full_like(c.score, -1e30)),
-            weigh,
-            gates,
-            states,
-            candidates,
-        )
-    else:
-        weighed = weigh(gates, states, candidates)
-    return jax.vmap(partial(_refine, grids, ground, deviation))(gates, states, candidates, *weighed)
+    own = ground_of(ground, states)
+    candidates, states = jax.vmap(partial(_search, grids))(own, gates, states)
+
+    def exact() -> tuple[Array, Array]:
+        return jax.vmap(partial(_weigh, grids))(own, gates, states, candidates)
+
+    def rough() -> tuple[Array, Array]:
+        return candidates.handicap + candidates.log_prior, jnp.full_like(candidates.score, -1e30)
+
+    sure = (candidates.decisive & (candidates.score > _SURE_ECHO)).all()
+    weighed = jax.lax.cond(sure, rough, exact)
+    return jax.vmap(partial(_refine, grids, deviation))(own, gates, states, candidates, *weighed)
 
 
 def envelope(grids: Grids, gate: Gate, width: Array) -> Float[Array, "pulse pulse"]:
@@ -164,8 +182,12 @@ def _search(grids: Grids, ground: Ground, gate: Gate, state: State) -> tuple[Can
     factor = factorise(ground, gate, state, nothing, state.power, state.power).astype(jnp.complex64)
     level = state.power + 1 + state.floor
     filtered = jax.scipy.linalg.cho_solve((factor, True), gate.samples) * level
-    candidates = search(grids, filtered, gate.recorded * level / (level + _diagonal(gate)))
-    width = jnp.where(state.width > 0, state.width, 1.25 * candidates.width)
+    weight = gate.recorded * level / (level + _diagonal(gate))
+    strength = state.clutter * (ground.modes**2).sum(axis=0)
+    notch = (ground.modes * jnp.sqrt(state.clutter / (strength + level))).T[:_NOTCH_MODES]
+    width = state.width * bands.moments(state.shape)[2]
+    candidates = search(grids, filtered, weight, notch=notch, least_width=0.8 * width)
+    width = jnp.where(state.width > 0, state.width, 1.4 * candidates.width)
     return candidates, state._replace(width=jnp.clip(width, grids.min_width, grids.max_width))
 
 
@@ -174,7 +196,7 @@ def _weigh(
 ) -> tuple[Float[Array, " alias"], Float[Array, ""]]:
     """Log likelihood times prior of each alias, and the log likelihood of no echo."""
     power, _, width = bands.moments(state.shape)
-    n_exact = min(grids.ranks.size, MOST_EXACT)
+    n_exact = min(grids.ranks.size, _MOST_EXACT)
     powers = jnp.append(jnp.full(n_exact, state.power * jnp.exp(power)), 0)
     velocities = jnp.append(candidates.velocity[:n_exact], 0)
 
@@ -194,8 +216,8 @@ def _weigh(
 
 def _refine(
     grids: Grids,
-    ground: Ground,
     deviation: Array,
+    ground: Ground,
     gate: Gate,
     state: State,
     candidates: Candidates,
@@ -214,13 +236,16 @@ def _refine(
 
     level = 1 + state.floor + own_floor(ground, state)
     level = gate.recorded.sum() / (gate.recorded / (level + _diagonal(gate))).sum()
+    unstated = jnp.minimum(_DOUBT * state.clutter, state.power) / (level - state.floor)
     doubtful = (state.floor > 0) | (model.rescaled(square, gate.recorded.sum())[1] > 1)
-    doubtful |= state.clutter * ground.doubt > level
     usual = model.KNOWN_BACKGROUND if gate.others is None else 0.2
-    background_sd = jnp.where(doubtful, model.UNKNOWN_BACKGROUND, usual)
-    prior = model.band_prior(
-        grids, reference, state.power / level, gate.power_prior, background_sd, deviation
+    background = (
+        jnp.where(unstated > 1, 0.75 * jnp.log(unstated) - jnp.log(level / (level - state.floor)), 0),
+        jnp.where(doubtful | (unstated > 1), model.UNKNOWN_BACKGROUND, usual),
     )
+    deviation *= jnp.where(state.clutter > 0, _UNDER_CLUTTER, 1)
+    snr = state.power / level
+    prior = model.band_prior(grids, reference, snr, gate.power_prior, background, deviation)
     found = bands.fit_bands(powers, response, prior, state.shape)
 
     # Without an echo the clutter's power is still unknown, and pays its Occam factor too.
@@ -296,6 +321,7 @@ def _next_state(
         power=jnp.maximum(state.power * jnp.exp(power), 0.03 * level),
         width=state.width * jnp.where(framed, 1, wanted),
         clutter=state.clutter * jnp.exp(found.x[bands.CLUTTER]),
+        spread=state.spread,
         floor=jnp.where(floor > 0.3, floor, 0),
         shape=jnp.where(framed, shape, 0),
     )

@@ -52,7 +52,8 @@ def invert_shared(
         samples=gates.samples * phasors.conj(), others=gates.others * turns.conj()
     )
     outcome = dense.invert_dense(grids, ground, deviation, gates, states)
-    message, residual = jax.vmap(partial(_predict, grids, ground))(gates, outcome, blocks)
+    own = dense.ground_of(ground, states)
+    message, residual = jax.vmap(partial(_predict, grids))(own, gates, outcome, blocks)
     return outcome._replace(residual=residual), Message(
         message.mean * phasors, message.covariance * turns
     )

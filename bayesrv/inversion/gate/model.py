@@ -21,14 +21,14 @@ NO_ECHO = -1.5
 FEWEST_PULSES = 4
 KNOWN_BACKGROUND, UNKNOWN_BACKGROUND = 0.05, 1.5
 """SD of the background's log scale when the samples agree with it, and when they do not."""
-_WIDTH = (0.22, 0.9)
-"""Median of the width, as a share of the largest, and the SD of its log."""
+_WIDTH = (0.22, 0.9, 1.4)
+"""Median of the width, as a share of the largest; the SD of its log, between and within fits."""
 _SHIFT_SD, _CLUTTER_SD = 2.0, 4.0
 """Of the mean velocity in reference widths, and of the log clutter power, around the reference."""
 _LOG_EXCESS_PRIOR = -6.0
 """Log prior, Occam factor included, of a background that is stronger than stated."""
-_FREE_FROM = 15.0
-"""SNR (dB) from which the spectrum's shape has all its freedom."""
+_FREE_FROM, _RESOLVED = 15.0, 3.0
+"""SNR (dB), and width in steps of the lines, from which the spectrum's shape has all its freedom."""
 
 
 class GateFit(NamedTuple):
@@ -91,6 +91,14 @@ def square(values: Any) -> Any:
     return values.real**2 + values.imag**2
 
 
+def by_gaps(recorded: np.ndarray) -> list[np.ndarray]:
+    """Indices of the gates that miss the same pulses, the largest group first."""
+    keys = np.ascontiguousarray(np.packbits(recorded > 0, axis=1))
+    _, pattern = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_inverse=True)
+    groups = np.split(np.argsort(pattern, kind="stable"), np.cumsum(np.bincount(pattern))[:-1])
+    return sorted(groups, key=len, reverse=True)
+
+
 def log_normal(x: Array, mean: Array | float, sd: Array | float) -> Array:
     return -0.5 * ((x - mean) / sd) ** 2 - jnp.log(sd * (2 * np.pi) ** 0.5)
 
@@ -120,22 +128,25 @@ def band_prior(
     reference: Reference,
     snr: Array,
     power_prior: Float[Array, " 2"],
-    background_sd: Array,
+    background: tuple[Array | float, Array | float],
     deviation: Array,
 ) -> Prior:
     """The priors, relative to `reference`.
 
-    A spectrum shows its shape only as far as it stands over the background, so the deviation
-    shrinks with `snr`. Otherwise the fit would follow the noise.
+    `background` is the mean and SD of its log scale. A spectrum shows its shape only as far as it
+    stands over the background and is resolved by the dwell, so the deviation shrinks with `snr`
+    and with the width. Otherwise the fit would follow the noise.
     """
     zero = jnp.zeros_like(snr)
     spread = jnp.log(_WIDTH[0] * grids.max_width / reference.width)
+    strong = jnp.clip(10 * jnp.log10(snr) / _FREE_FROM, 0.25, 1)
+    resolved = jnp.clip(reference.width / (_RESOLVED * (grids.lines[1] - grids.lines[0])), 0.3, 1)
     return Prior(
-        mean=jnp.stack([power_prior[0] - jnp.log(reference.power), zero, spread, zero, zero]),
-        sd=jnp.stack([power_prior[1], _SHIFT_SD, _WIDTH[1], _CLUTTER_SD, background_sd]).astype(
+        mean=jnp.stack([power_prior[0] - jnp.log(reference.power), zero, spread, zero, background[0]]),
+        sd=jnp.stack([power_prior[1], _SHIFT_SD, _WIDTH[2], _CLUTTER_SD, background[1]]).astype(
             zero.dtype
         ),
-        deviation=deviation * jnp.clip(10 * jnp.log10(snr) / _FREE_FROM, 0.25, 1) ** 2,
+        deviation=deviation * (strong * resolved) ** 2,
     )
 
 

@@ -1,5 +1,6 @@
 """The velocities worth trying: peaks of the matched filter for a Gaussian spectrum."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -51,11 +52,25 @@ def first_max(values: Float[Array, " n"]) -> Array:
 
 
 def search(
-    grids: Grids, samples: Complex[Array, " pulse"], weight: Float[Array, " pulse"]
+    grids: Grids,
+    samples: Complex[Array, " pulse"],
+    weight: Float[Array, " pulse"],
+    *,
+    notch: Float[Array, "mode pulse"] | None = None,
+    least_width: Array | float = 0.0,
 ) -> Candidates:
-    """Find the aliases of the strongest echo in `samples`, of which `weight` marks the useful."""
+    """Find the aliases of the strongest echo in `samples`, of which `weight` marks the useful.
+
+    If ``notch.T @ notch`` was filtered out of the samples, its velocities are filled in from
+    those around them, so that an echo that straddles it keeps its place.
+    """
     energy = (samples.real**2 + samples.imag**2).sum()
-    excess = _smooth(grids, periodogram(grids, grids.fourier, samples) - energy)
+    excess = _smooth(grids, periodogram(grids, grids.fourier, samples))
+    if notch is not None:
+        lost = jax.vmap(partial(periodogram, grids, grids.fourier))(notch).sum(axis=0)
+        excess /= jnp.maximum(1 - _smooth(grids, lost) / samples.size, 0.4)
+        excess *= 1 - (notch**2).sum() / samples.size
+    excess -= energy
     pairs = jnp.maximum(grids.kernels @ weight @ weight, 1e-6)
     coherent = excess / pairs[:, None]
     mean_power = jnp.maximum(energy / jnp.maximum((weight**2).sum(), 1), 1e-30)
@@ -65,7 +80,8 @@ def search(
     slack = 0.05 * grids.separation
     outside = jnp.abs(grids.velocity) > grids.max_velocity + 3 * slack + grids.kernel_widths[0]
     heights = jnp.where(outside, -jnp.inf, coherent).max(axis=1)
-    kernel = jnp.argmax(heights >= _NARROW_ENOUGH * heights[-1])
+    suits = (heights >= _NARROW_ENOUGH * heights[-1]) & (grids.kernel_widths >= least_width)
+    kernel = jnp.argmax(suits.at[-1].set(True))
     curve = coherent[kernel]
 
     left, right = jnp.roll(curve, 1), jnp.roll(curve, -1)

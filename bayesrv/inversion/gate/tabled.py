@@ -144,6 +144,6 @@ def whiten(
         reference=reference,
         powers=powers,
         response=jax.tree.map(lambda table: table[at], tables.response),
-        prior=model.band_prior(grids, reference, snr, power_prior, background_sd, deviation),
+        prior=model.band_prior(grids, reference, snr, power_prior, (0.0, background_sd), deviation),
         residual=Residual(error * jax.lax.rsqrt(scale), model.square(error)),
     )
