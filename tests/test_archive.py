@@ -189,6 +189,7 @@ def test_results_equal_the_serial_ones_when_a_worker_is_killed(archive, tmp_path
     assert np.isfinite(open_result("dask/a.nc")["sweep_0"]["SNRH"]).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_workers_start_a_cluster_of_their_own(archive):
     assert quick("in", "-o", "serial") == quick("in", "-o", "dask", "--workers", 1) == 0
     assert_same_results("dask", "serial")
