@@ -8,7 +8,7 @@ Both functions work on a tile with a margin of `HALO` cells on each side, and re
 interior. Velocities are in m/s.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,10 +34,14 @@ class Stencil(NamedTuple):
     weight: Float[ArrayLike, " neighbour"]
 
 
-def continuity(difference: ArrayLike, variance: ArrayLike) -> Array:
-    """Density of a difference in velocity, given its squared scale. Takes NumPy arrays too."""
-    tail = 3 * variance / (3 * variance + difference * difference)  # type: ignore[operator]
-    return _T3_PEAK * variance**-0.5 * tail * tail  # type: ignore[return-value]
+def continuity(difference: Any, variance: Any) -> Any:
+    """Density of a difference in velocity, given its squared scale; for JAX or NumPy arrays."""
+    return _T3_PEAK / variance**0.5 / _fall(difference, 1 / variance) ** 2
+
+
+def _fall(difference: Any, precision: Any) -> Any:
+    """The root of the factor by which `continuity` has fallen from its peak."""
+    return 1 + difference * difference * precision * (1 / 3)
 
 
 def _shifted(tile: Array, offset: Array | tuple[int, int]) -> Array:
@@ -69,12 +73,17 @@ def support(
         offset = jnp.asarray(neighbour.offset)
         theirs, mass = _shifted(velocity, offset), _shifted(belief, offset)
         spread = neighbour.variance + own_variance + _shifted(variance, offset)
-        ratio = jnp.zeros_like(own)
-        for other, probability in zip(theirs, mass, strict=True):
-            gap = own - other
+        precision = 1 / spread
+
+        # A loop, with the peak taken outside it, runs several times faster than broadcasting.
+        def gather(nearness: Array, candidate: tuple[Array, Array]) -> tuple[Array, None]:
+            gap = own - candidate[0]
             gap -= period * jnp.floor(gap * turns + 0.5)
-            ratio += probability * (span * continuity(gap, spread) - 1)
-        return total + neighbour.weight * jnp.log(1 + neighbour.link * ratio), None
+            return nearness + candidate[1] / _fall(gap, precision) ** 2, None
+
+        nearness, _ = jax.lax.scan(gather, jnp.zeros_like(own), (theirs, mass))
+        excess = span * _T3_PEAK * jax.lax.rsqrt(spread) * nearness - mass.sum(axis=0)
+        return total + neighbour.weight * jnp.log(1 + neighbour.link * excess), None
 
     return jax.lax.scan(add, jnp.zeros_like(own), stencil)[0]
 
@@ -104,13 +113,17 @@ def settle(
         _shifted(tile, (0, 0)) for tile in tiles
     )
 
-    def add(sums: tuple[Array, Array], neighbour: Stencil) -> tuple[tuple[Array, Array], None]:
+    def add(sums: tuple[Array, ...], neighbour: Stencil) -> tuple[tuple[Array, ...], None]:
         offset = jnp.asarray(neighbour.offset)
         weight = neighbour.weight * _shifted(trust, offset)
-        density = continuity(own - _shifted(field, offset), neighbour.variance + variance)
-        return (sums[0] + weight * jnp.log(density), sums[1] + weight), None
+        precision = 1 / (neighbour.variance + variance)
+        fall = jnp.log(_fall(own - _shifted(field, offset), precision))
+        return (sums[0] + weight * fall, sums[1] + weight * precision, sums[2] + weight), None
 
-    (score, count), _ = jax.lax.scan(add, (jnp.zeros_like(own), jnp.zeros_like(variance)), stencil)
+    start = (jnp.zeros_like(own), jnp.zeros_like(variance), jnp.zeros_like(variance))
+    (fall, precision, count), _ = jax.lax.scan(add, start, stencil)
+    peak = _T3_PEAK * jnp.sqrt((precision + 1e-9) / (count + 1e-9))
+    score = count * jnp.log(peak) - 2 * fall
     weight = 1 / (1 + 2 * count)
     score += weight * jnp.log(continuity(own - background[0], background[1] + variance))
     count += weight

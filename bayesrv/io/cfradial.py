@@ -198,6 +198,8 @@ def read_cfradial(path: Path) -> xr.DataTree:
         sweep = rays.isel(time=slice(first[i], last[i] + 1), sweep=i)
         if _OWN_GATES in sweep:
             sweep = sweep.isel(range=sweep[_OWN_GATES].values == 1).drop_vars(_OWN_GATES)
+        if "range" not in sweep.xindexes:  # From version 1.4, each sweep may have its own.
+            sweep = sweep.isel(range=np.isfinite(sweep["range"].values)).set_xindex("range")
         if "fixed_angle" in sweep:
             sweep = sweep.rename_vars(fixed_angle="sweep_fixed_angle")
         words = {name: text(sweep[name].values) for name in _SWEEP_TEXT if name in sweep}

@@ -47,6 +47,7 @@ def read_nexrad(path: Path) -> xr.DataTree:
     # The format has no length field, but its sweeps are always full circles.
     if np.sum(np.abs((np.diff(last) + 180) % 360 - 180)) < 350 and last.size < 715:
         warnings.warn(f"{_CUT_SHORT}: its last sweep has {last.size} rays", BayesrvWarning, 2)
+    radar.instrument_parameters["prt_mode"] = {"data": ["fixed"] * radar.nsweeps}
     return _volume(radar, {key.strip(): name for key, name in nexrad_mapping.items()})
 
 

@@ -1,6 +1,7 @@
 """Unfolding the velocities in radar sweeps, with a probability for each gate."""
 
 import json
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from bayesrv.errors import BayesrvError
+from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.fields import field_attrs
 from bayesrv.io.atomic import PathLike
 from bayesrv.io.no_echo import mask_fill
@@ -78,11 +79,21 @@ def dealias(
         wanted = f"no field {field}" if field else "no velocity field"
         raise BayesrvError(f"{name}: has {wanted} (it has {held or 'none'}); name one with --field")
 
+    wanted = {i: key for i, key in enumerate(names) if key and sweeps[i][key].notnull().any()}
+    pulsings = {i: pulsing_of(sweeps[i], 0.0, nyquist) for i in wanted}
+    unknown = [i for i, pulsing in pulsings.items() if pulsing is None]
+    if unknown:
+        cause = "no Nyquist velocity, nor a PRF and a wavelength"
+        if len(unknown) == len(wanted):
+            raise BayesrvError(f"{name}: gives {cause}; pass --nyquist")
+        message = f"{name}: sweeps {unknown} give {cause}, and stay folded; pass --nyquist"
+        warnings.warn(message, BayesrvWarning, stacklevel=2)
+
     parts: list[_Part] = []
-    with tqdm(total=len(sweeps) + 1, desc="dealias", disable=not progress, leave=False) as bar:
-        for number, key in enumerate(names):
-            if key is not None and sweeps[number][key].notnull().any():
-                sweeps[number], pulsing = _measured(sweeps[number], key, nyquist, name, number)
+    with tqdm(total=len(wanted) + 1, desc="dealias", disable=not progress, leave=False) as bar:
+        for number, key in wanted.items():
+            if stated := pulsings[number]:
+                sweeps[number], pulsing = _measured(sweeps[number], key, stated, nyquist)
                 parts += _split(number, sweeps[number], key, pulsing)
             bar.update()
         results = unfold([part.sweep for part in parts], profile)
@@ -107,17 +118,11 @@ def dealias(
 
 
 def _measured(
-    sweep: xr.Dataset, key: str, nyquist: float | None, name: str, number: int
+    sweep: xr.Dataset, key: str, pulsing: Pulsing, nyquist: float | None
 ) -> tuple[xr.Dataset, Pulsing]:
     """The sweep with its velocity in m/s and NaN for no echo, and how that velocity folds."""
     field = sweep[key]
     velocity = field.values.astype(np.result_type(field.dtype, np.float32))
-    pulsing = pulsing_of(sweep, 0.0, nyquist)
-    if pulsing is None:
-        raise BayesrvError(
-            f"{name}: sweep {number} gives no Nyquist velocity, nor a PRF and a wavelength; "
-            "pass --nyquist"
-        )
     # xradar leaves no NaN at all in an 8-bit IRIS field.
     zero_is_fill = sweep.encoding.get("engine") == "iris" and bool(np.all(np.abs(velocity) < 300))
     velocity = mask_fill(velocity, pulsing.nyquist.max(), zero_is_fill=zero_is_fill)

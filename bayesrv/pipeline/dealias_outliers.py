@@ -27,7 +27,7 @@ def alias_offsets(
     only where the data show their jumps clearly.
     """
     single = np.zeros((1, grid.shape[0], 1), np.float32), np.ones((1, 1, 1), np.float32)
-    if singles == ():
+    if singles == () or (singles is None and 2 * nyquist / 3 < _LEAST_BLIND_JUMP):
         return single
     jump, smooth = _jumps(grid, velocity, 2 * nyquist)
     row, gate = (index[:: smooth.sum() // _MOST_GATES + 1] for index in np.nonzero(smooth))

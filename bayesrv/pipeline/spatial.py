@@ -19,7 +19,7 @@ import numpy as np
 from bayesrv.pipeline.spatial_cores import unfold_cores
 from bayesrv.pipeline.spatial_folds import Unfolded, unfold_regions
 from bayesrv.pipeline.spatial_grid import Grid, wrap
-from bayesrv.pipeline.spatial_local import Local, Sweep, pool, refine
+from bayesrv.pipeline.spatial_local import Local, Sweep, most_probable, pool, refine
 from bayesrv.pipeline.spatial_regions import find_regions
 
 # Candidates whose log likelihoods differ by less than this may be exact aliases.
@@ -91,7 +91,7 @@ def unfold(
             [sweep.likelihood, sweep.likelihood, new * sweep.likelihood[:1]]
         )
         posterior = _refine(sweep, local, unfolded, velocity, likelihood, 3 * sweep.span)
-        best = np.take_along_axis(velocity, posterior.argmax(axis=0)[None], 0)[0]
+        best = most_probable(velocity, posterior)
         results.append((best, posterior.max(axis=0) * unfolded.probability))
     return results
 
@@ -135,7 +135,7 @@ def _as_it_is(sweep: Sweep, local: Local) -> Unfolded:
 
 def _share_doubt(sweep: Sweep, posterior: np.ndarray, unfolded: Unfolded) -> np.ndarray:
     """Move the doubt about a region's fold to the other folds of each gate, nearest first."""
-    best = np.take_along_axis(sweep.velocity, posterior.argmax(axis=0)[None], 0)
+    best = most_probable(sweep.velocity, posterior)
     distance = np.abs(sweep.velocity - best) / sweep.period
     other = (np.abs(wrap(distance, 1.0)) < 0.1) & (distance > 0.5)
     weight = other * sweep.likelihood / np.maximum(distance, 1) ** 2
@@ -178,7 +178,7 @@ def _period(velocity: np.ndarray, log_likelihood: np.ndarray, signal: np.ndarray
     velocity, log_likelihood = (
         x[:, row[::every], gate[::every]] for x in (velocity, log_likelihood)
     )
-    best = np.take_along_axis(velocity, log_likelihood.argmax(axis=0)[None], 0)[0]
+    best = most_probable(velocity, log_likelihood)
     shift = np.where(log_likelihood > -_TIE, np.abs(velocity - best), 0)
     shifts = np.sort(shift[shift > 2])
     if not shifts.size:

@@ -17,9 +17,10 @@ from bayesrv.pipeline.spatial_grid import Grid, wrap
 from bayesrv.pipeline.spatial_local import Sweep
 from bayesrv.pipeline.spatial_regions import Regions
 
-_N_CELLS, _N_REGIONS = 768, 96
+# Cells and regions of the wind fit: for one or two sweeps, and for a volume.
+_SMALL, _LARGE = (448, 64), (1024, 128)
 _LEAST_GATES = 12
-_MESH = (36, 28)
+_MESH = (32, 24)
 _BLOCK_ROWS, _BLOCK_METRES = 3, 1500.0
 _SYNOPTIC_SD, _SYNOPTIC_SD_GIVEN_PROFILE = 10.0, 3.0
 _FALL_SPEED = 3.0
@@ -102,12 +103,13 @@ def unfold_regions(
     major = np.argsort(-extent, kind="stable")
     if size[~still].sum() > 0.2 * size.sum():
         major = major[~still[major]]
-    major = major[size[major] >= min(_LEAST_GATES, size.max(initial=0))][:_N_REGIONS]
+    room = _SMALL if len(sweeps) <= 2 else _LARGE
+    major = major[size[major] >= min(_LEAST_GATES, size.max(initial=0))][: room[1]]
     # Start from small velocities, where single precision and the search for folds work best.
     fold = -np.round(
         np.bincount(pieces.region, anomaly, first[-1]) / np.maximum(extent, 1) / period
     )
-    cells = _cells(pieces, anomaly + (fold * period)[pieces.region], major, period, blocks)
+    cells = _cells(pieces, anomaly + (fold * period)[pieces.region], major, period, blocks, room)
     wind = fit_wind(cells, _SYNOPTIC_SD if profile is None else _SYNOPTIC_SD_GIVEN_PROFILE)
     sure = np.zeros(first[-1])
     fold[major] += np.asarray(wind.fold)[: major.size]
@@ -233,8 +235,10 @@ def _cells(
     major: np.ndarray,
     period: np.ndarray,
     blocks: list[_Blocks],
+    room: tuple[int, int],
 ) -> Cells:
     """Average the major regions over cells, as finely as the fixed number of cells allows."""
+    n_cells, n_regions = room
     rank = np.full(period.size, -1)
     rank[major] = np.arange(major.size)
     use = rank[pieces.region] >= 0
@@ -249,24 +253,24 @@ def _cells(
             distance * 15 // width
         ).astype(int)
         _, one, cell = np.unique(key, return_index=True, return_inverse=True)
-        if one.size <= _N_CELLS:
+        if one.size <= n_cells:
             break
-        width *= max(1.05, (one.size / _N_CELLS) ** 0.5)
-    size = np.bincount(cell, pieces.size, _N_CELLS)
+        width *= max(1.05, (one.size / n_cells) ** 0.5)
+    size = np.bincount(cell, pieces.size, n_cells)
 
     def average(values: np.ndarray) -> np.ndarray:
-        total = np.bincount(cell, pieces.size * values, _N_CELLS)
+        total = np.bincount(cell, pieces.size * values, n_cells)
         return (total / np.maximum(size, 1)).astype(np.float32)
 
     places = (
         np.stack([average(x) for x in part.T], 1) for part in (pieces.position, pieces.direction)
     )
     error = np.where(size > 0, 0.3 + 4 / np.sqrt(np.maximum(size, 1)), 0).astype(np.float32)
-    table = np.zeros((_N_CELLS, _N_REGIONS), np.float32)
+    table = np.zeros((n_cells, n_regions), np.float32)
     table[np.arange(one.size), column[one]] = period[pieces.region[one]]
     roughness = average(pieces.roughness) + 0.5
     vigour = np.sqrt(roughness / np.median(roughness[: max(one.size, 1)]))
-    gates = np.bincount(column, pieces.size, _N_REGIONS)
+    gates = np.bincount(column, pieces.size, n_regions)
     stray = ((gates > 0) * 0.3 / (1 + (gates / 60) ** 1.5)).astype(np.float32)
     return Cells(Places(*places), average(anomaly), error, vigour, table, stray)
 

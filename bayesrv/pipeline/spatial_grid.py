@@ -69,20 +69,19 @@ class Grid:
 
     def shifted(self, values: np.ndarray, rows: int, gates: int) -> np.ndarray:
         """The values at (row + rows, gate + gates); zero beyond the sweep."""
-        padded = self._pad(values, (0, 0))
-        rows, gates = HALO + rows, HALO + gates
-        return padded[..., rows : rows + self.shape[0], gates : gates + self.shape[1]]
+        return self._window(values, rows, gates, self.shape)
 
-    def _pad(self, values: np.ndarray, extra: Sequence[int]) -> np.ndarray:
+    def _window(self, values: np.ndarray, row: int, gate: int, size: Sequence[int]) -> np.ndarray:
+        """A copy of the block of this `size` whose corner is at (row, gate)."""
+        window = np.zeros((*values.shape[:-2], *size), values.dtype)
         n_rows, n_gates = self.shape
-        shape = (n_rows + 2 * HALO + extra[0], n_gates + 2 * HALO + extra[1])
-        padded = np.zeros((*values.shape[:-2], *shape), values.dtype)
-        inner = padded[..., HALO : HALO + n_gates]
-        inner[..., HALO : HALO + n_rows, :] = values
-        if self.closed:
-            inner[..., :HALO, :] = values[..., -HALO:, :]
-            inner[..., HALO + n_rows : 2 * HALO + n_rows, :] = values[..., :HALO, :]
-        return padded
+        left, right = max(gate, 0), min(gate + size[1], n_gates)
+        for start in (row + n_rows, row, row - n_rows) if self.closed else (row,):
+            top, bottom = max(start, 0), min(start + size[0], n_rows)
+            if top < bottom and left < right:
+                part = values[..., top:bottom, left:right]
+                window[..., top - start : bottom - start, left - gate : right - gate] = part
+        return window
 
     def total(self, values: np.ndarray, size: int) -> np.ndarray:
         """Sums over windows of `size` rows by `size` gates."""
@@ -101,15 +100,15 @@ class Grid:
         Tiles have one size, so that sweeps of all sizes share the compiled kernel.
         """
         height, width = _TILE
-        extra = (-self.shape[0] % height, -self.shape[1] % width)
-        padded = [self._pad(array.astype(np.float32, copy=False), extra) for array in arrays]
+        arrays = [array.astype(np.float32, copy=False) for array in arrays]
+        size = (height + 2 * HALO, width + 2 * HALO)
         pending = []
         for row in range(0, self.shape[0], height):
             for gate in range(0, self.shape[1], width):
                 inner = np.s_[..., row : row + height, gate : gate + width]
-                outer = np.s_[..., row : row + height + 2 * HALO, gate : gate + width + 2 * HALO]
                 if wanted[inner].any():
-                    pending.append((out[inner], kernel(*(array[outer] for array in padded))))
+                    tiles = (self._window(x, row - HALO, gate - HALO, size) for x in arrays)
+                    pending.append((out[inner], kernel(*tiles)))
         for target, result in pending:
             target[...] = np.asarray(result)[..., : target.shape[-2], : target.shape[-1]]
         return out

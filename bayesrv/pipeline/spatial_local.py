@@ -89,8 +89,7 @@ def pool(sweep: Sweep) -> Local:
             offset=2 * _OFFSETS, variance=2 * stencil.variance, weight=stencil.weight / 2
         )
         belief, _ = _weigh(sweep.likelihood, near + evidence(belief * weather, wide))
-    best = belief.argmax(axis=0)[None]
-    velocity = np.take_along_axis(sweep.velocity, best, 0)[0]
+    velocity = most_probable(sweep.velocity, belief)
     coherent = (sweep.signal > 0.5) & ((share > 0.85) | ((weather > 0.9) & (share > 0.4)))
     if sweep.period:
         coherent |= _enclosed(grid, (sweep.signal > 0.5) & ~coherent, coherent)
@@ -98,6 +97,14 @@ def pool(sweep: Sweep) -> Local:
     # A few misfits among good gates are more often turbulence than noise, hence the square.
     noise_share = np.maximum((1 - share) ** 2, _LEAST_NOISE)
     return Local(velocity, belief.max(axis=0), coherent, noise_share, roughness, stencil)
+
+
+def most_probable(velocity: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """The candidate with the highest score; several times faster than ``argmax`` on axis 0."""
+    best, top = velocity[0].copy(), score.max(axis=0)
+    for candidate, own in zip(velocity[1:], score[1:], strict=True):
+        np.copyto(best, candidate, where=own == top)
+    return best
 
 
 def _enclosed(grid: Grid, loose: np.ndarray, coherent: np.ndarray) -> np.ndarray:
@@ -209,9 +216,11 @@ def refine(
             wanted,
             result,
         )
-        best = np.take_along_axis(velocity, result[:-1].argmax(axis=0)[None], 0)[0]
+        best = most_probable(velocity, result[:-1])
         heard = sweep.signal * result[-1] * result[:-1].max(axis=0)
         heard = np.maximum(heard, 0.5 * local.coherent)
         wanted = (heard > 0.3) & ((np.abs(best - field) > 1) | (trust == 0))
         field, trust = best, heard
+        if not wanted.any():
+            break
     return result[:-1]

@@ -8,8 +8,7 @@ the smaller side. What stays apart is left to the wind (`spatial_folds`).
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy import ndimage
 
 from bayesrv.inversion.field_gates import continuity
 from bayesrv.pipeline.spatial_grid import Grid
@@ -62,25 +61,21 @@ def find_regions(grid: Grid, local: Local, period: float) -> Regions:
     if not row.size:
         return Regions(label, velocity, probability, local.roughness)
     value, roughness = velocity[row, gate], local.roughness[row, gate]
-    a, b, gain = _pairs(grid, row, gate)
-    gap = value[a] - value[b]
-
-    block = (row // _BLOCK) * grid.shape[1] + gate // _BLOCK
-    band = np.floor(value / (period / 4))
-    alike = (gain == 0) & (block[a] == block[b]) & (band[a] == band[b])
-    graph = sparse.coo_array((np.ones(alike.sum(), bool), (a[alike], b[alike])), (row.size,) * 2)
-    _, patch = connected_components(graph, directed=False)
+    patch = _patches(local, period)[row, gate] - 1
+    a, b, gain = _pairs(grid, row, gate, patch)
 
     # Across a gap, a patch at rest is more likely clutter than weather that has folded to zero.
-    still = (np.bincount(patch, value**2) < _STILL**2 * np.bincount(patch))[patch]
-    between = (patch[a] != patch[b]) & ((gain == 0) | (still[a] == still[b]))
-    a, b, gap, gain = (part[between] for part in (a, b, gap, gain))
+    size = np.bincount(patch)
+    still = np.bincount(patch, value**2) < _STILL**2 * size
+    heard = (gain == 0) | (still[patch[a]] == still[patch[b]])
+    a, b, gain = a[heard], b[heard], gain[heard]
+    gap = value[a] - value[b]
     fold = np.round(gap / period)
     miss = np.abs(gap - fold * period)
     variance = 0.5 + (roughness[a] + roughness[b]) / 2 + gain
     evidence = np.log(continuity(miss, variance) / continuity(period - miss, variance))
     votes = _Votes(patch[a], patch[b], fold.astype(np.int64), evidence, np.ones(a.size))
-    region, folds, sure = _merge(votes, np.bincount(patch))
+    region, folds, sure = _merge(votes, size)
 
     label[row, gate] = np.unique(region, return_inverse=True)[1][patch]
     velocity[row, gate] += period * folds[patch]
@@ -88,12 +83,27 @@ def find_regions(grid: Grid, local: Local, period: float) -> Regions:
     return Regions(label, velocity, probability, local.roughness)
 
 
-def _pairs(grid: Grid, row: np.ndarray, gate: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each gate with the next along its ray and across rays, and the variance gained between."""
-    along = np.flatnonzero(row[1:] == row[:-1])
+def _patches(local: Local, period: float) -> np.ndarray:
+    """Number, from 1, the connected sets of gates that share a block and a quarter period."""
+    band, inside = np.floor(local.velocity * (4 / period)), local.coherent
+    # In an image of twice the size, the pixels between gates stand for the links between them.
+    image = np.zeros(2 * np.array(inside.shape) - 1, bool)
+    image[::2, ::2] = inside
+    image[1::2, ::2] = inside[1:] & inside[:-1] & (band[1:] == band[:-1])
+    image[::2, 1::2] = inside[:, 1:] & inside[:, :-1] & (band[:, 1:] == band[:, :-1])
+    image[2 * _BLOCK - 1 :: 2 * _BLOCK] = image[:, 2 * _BLOCK - 1 :: 2 * _BLOCK] = False
+    return ndimage.label(image)[0][::2, ::2]
+
+
+def _pairs(
+    grid: Grid, row: np.ndarray, gate: np.ndarray, patch: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Gates of two patches that follow each other along or across rays, and the variance gained."""
+    along = np.flatnonzero((row[1:] == row[:-1]) & (patch[1:] != patch[:-1]))
     ring = np.argsort(gate.astype(np.int16 if grid.shape[1] < 2**15 else np.int32), kind="stable")
-    same = gate[ring[1:]] == gate[ring[:-1]]
-    a, b = [along, ring[:-1][same]], [along + 1, ring[1:][same]]
+    same = np.diff(gate[ring]) == 0
+    across = np.flatnonzero(same & (np.diff(patch[ring]) != 0))
+    a, b = [along, ring[across]], [along + 1, ring[across + 1]]
     if grid.closed:
         a.append(ring[np.append(~same, True)])
         b.append(ring[np.insert(~same, 0, True)])
@@ -103,12 +113,12 @@ def _pairs(grid: Grid, row: np.ndarray, gate: np.ndarray) -> tuple[np.ndarray, .
     here, there = (grid.places(row[end[apart]], gate[end[apart]]) for end in (first, second))
     shift = np.asarray(here.position) - there.position
     turn = np.linalg.norm(np.asarray(here.direction) - there.direction, axis=1)
-    across = np.hypot(shift[:, 0], shift[:, 1])
+    ground = np.hypot(shift[:, 0], shift[:, 1])
     gain = np.zeros(first.size, np.float32)
     # A wind of 20 m/s changes its radial part by this much as the beam turns.
-    gain[apart] = 0.2 + _GAIN_ACROSS * across + _GAIN_UP * np.abs(shift[:, 2]) + (20 * turn) ** 2
-    near = steps > 0
-    near[apart] = (across < _WIDEST_GAP_KM) & (np.degrees(turn) < _WIDEST_GAP_DEGREES)
+    gain[apart] = 0.2 + _GAIN_ACROSS * ground + _GAIN_UP * np.abs(shift[:, 2]) + (20 * turn) ** 2
+    near = patch[first] != patch[second]
+    near[apart] &= (ground < _WIDEST_GAP_KM) & (np.degrees(turn) < _WIDEST_GAP_DEGREES)
     return first[near], second[near], gain[near]
 
 
