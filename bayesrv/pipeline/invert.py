@@ -206,7 +206,7 @@ def _invert_batch(
     spoilt = rays.drop_interference(samples)
     given = Rays(
         samples,
-        np.nan_to_num(recording.tx_phase[np.ix_(batch.rays, batch.pulses)]),
+        np.nan_to_num(recording.tx_phase[batch.rays, batch.pulses]),
         *power_prior(profile, batch.rays, layout.ranges),
         [rays.earlier_pulses(recording, batch, ray, layout.ranges[-1]) for ray in batch.rays],
     )

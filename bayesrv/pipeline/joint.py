@@ -159,7 +159,7 @@ class Joint:
         news = recorded & ((change > _NEWS) | (moved[:, None] & (variance > 1)))
         self.stale[sample[news]] = clock
         self.variance[index] = np.where(news, variance, self.variance[index])
-        return whole & ~outcome.settled & (fit.log_odds > -1)
+        return whole & ~outcome.settled & ((fit.log_odds > -1) | (fit.status > 0) | (fit.background > 2))
 
 
 def _finite(state: dense.State, message: tuple) -> np.ndarray:

@@ -14,6 +14,8 @@ from bayesrv.schedule import Schedule
 
 _RAYS, _GATES = 24, 1024
 """How many of each the estimate looks at."""
+_COHERENT = 3.5
+"""Score of the matched filter under which a gate counts as noise alone."""
 _UNDER = 8.0
 """The trial noise lies this far under the last estimate, so that the fits must find the floor."""
 
@@ -31,7 +33,7 @@ def estimate_noise(
         batch = alike[number]
         samples = rays.read(recording, batch._replace(rays=batch.rays[: -(-_RAYS // len(alike))]))
         rays.drop_interference(samples)
-        series.append(samples.transpose(0, 2, 1).reshape(-1, batch.pulses.size))
+        series.append(samples.transpose(0, 2, 1).reshape(-1, schedule.times.size))
     samples = np.concatenate(series)
     recorded = np.isfinite(samples)
     prior = np.tile(np.float32(ANY_POWER), (len(samples), 1))
@@ -46,14 +48,17 @@ def estimate_noise(
     weak = usable[power[usable] < 4 * noise]
     weak = weak[:: -(-weak.size // _GATES)]
     gates, power, engine = take(gates, weak), power[weak], engine_of(schedule)
+    gates = gates._replace(samples=gates.samples / np.float32(noise**0.5))
+    coherent = engine.search(gates.samples, gates.recorded).score > _COHERENT
+    unit, power, noise = noise, power / noise, 1.0
     for _ in range(4):
         trial = noise / _UNDER
         fit, _ = engine.in_noise(gates._replace(samples=gates.samples / np.float32(trial**0.5)))
-        floors = np.where(fit.log_odds < 1, power, fit.background * trial)
+        floors = np.where(coherent, fit.background * trial, power)
         noise = _lowest_mode(floors[np.isfinite(floors)])
         if noise > 0.4 * _UNDER * trial:
             break
-    return noise
+    return noise * unit
 
 
 def _lowest_mode(floors: np.ndarray) -> float:

@@ -17,7 +17,9 @@ _TELLING = 1.3
 """Their mean excess past which a range that the user wants is modelled without a search."""
 _DETECTED, _DETECTED_BEYOND = 4.5, 5.5
 """Peak of the matched filter, in SDs, that shows an echo: within the wanted ranges, and past."""
-_SEARCHES = 2
+_MURKY = 0.4
+"""A spectrum wider than this share of the widest may be a mixture of echoes."""
+_SEARCHES = 3
 """An echo under stronger ones may show only once those are cancelled."""
 _MESSAGE_BYTES = 2**26
 
@@ -38,6 +40,10 @@ def invert_overlay(
     active = (odds > 1) & folded if rays.expected is None else rays.expected & folded
     hidden = folded & (~twins | (rays.expected is not None))
     pending = np.ones(n_rays, bool)
+    n_gates = rays.samples.shape[2]
+    power, _, width = fits.fit.moments.reshape(n_rays, -1, 3)[:, :n_gates].T
+    murky = (width > _MURKY * engine.grids.max_width) & (power > 2)
+    residual.excess[...] = np.where(murky.T[:, None], _CLIP, residual.excess)
     for attempt in range(_SEARCHES):
         found = _detect(engine, rays, layout, n_wanted, residual, hidden & ~active & pending[:, None])
         active |= found
@@ -121,10 +127,12 @@ def _twins(rays: Rays, layout: Layout) -> np.ndarray:
     """(ray, range) ranges whose echo would look just like one in the gate where it lands."""
     twins = np.zeros((len(rays.samples), layout.ranges.size), bool)
     landed = layout.gate >= 0
-    first = np.where(landed, layout.gate, layout.ranges.size).min(axis=1)
-    alike = (landed & ~layout.own & (layout.gate == first[:, None])).mean(axis=1) > 0.75
-    for lag in np.unique(layout.pulse[alike, 0]):
-        twins[:, alike & (layout.pulse[:, 0] == lag)] = ~_coded(rays.phases, lag)[:, None]
+    gate = layout.gate.max(axis=1)
+    there = (landed & ~layout.own & (layout.gate == gate[:, None])).sum(axis=1)
+    alike = (there > 0.9 * landed.sum(axis=1)) & (there > 0.75 * layout.own.sum(axis=1)[gate])
+    late = np.where(landed, layout.pulse - np.arange(landed.shape[1]), 0).max(axis=1)
+    for lag in np.unique(late[alike]):
+        twins[:, alike & (late == lag)] = ~_coded(rays.phases, lag)[:, None]
     return twins
 
 

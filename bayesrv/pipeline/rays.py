@@ -24,8 +24,11 @@ class Batch(NamedTuple):
     rays: np.ndarray
     schedule: Schedule
     """Without phases, which differ from ray to ray."""
-    pulses: np.ndarray
-    """Which of the recording's pulses the schedule holds."""
+
+    @property
+    def pulses(self) -> slice:
+        """Which of the recording's pulses the schedule holds."""
+        return slice(self.schedule.times.size)
 
 
 def batches(recording: Recording) -> Iterator[Batch]:
@@ -33,29 +36,40 @@ def batches(recording: Recording) -> Iterator[Batch]:
     n_rays, n_pulses, n_gates = recording.iq.shape
     size = max(_BATCH_SAMPLES // (n_pulses * n_gates), 1)
     steps = _steady(np.diff(recording.pulse_time, axis=1))
-    sent = np.isfinite(recording.pulse_time)
+    counts = np.isfinite(recording.pulse_time).sum(axis=1)
+    kinds, kind = np.unique(steps, axis=0, return_inverse=True)
+    kind = _longest_alike(kinds)[kind]
     for start in range(0, n_rays, size):
-        groups: dict[bytes, list[int]] = {}
-        for ray in range(start, min(start + size, n_rays)):
-            if sent[ray].sum() >= FEWEST_PULSES:
-                groups.setdefault(steps[ray].tobytes(), []).append(ray)
-        for rays in groups.values():
-            pulses = np.flatnonzero(sent[rays[0]])
-            times = np.concatenate([[0], np.cumsum(steps[rays[0], pulses[:-1]])])
-            yield Batch(np.array(rays), Schedule(times, recording.frequency[pulses]), pulses)
+        rays = start + np.flatnonzero(counts[start : start + size] >= FEWEST_PULSES)
+        for number in dict.fromkeys(kind[rays]):
+            times = np.concatenate([[0], np.cumsum(kinds[number][kinds[number] >= 0])])
+            schedule = Schedule(times, recording.frequency[: times.size])
+            yield Batch(rays[kind[rays] == number], schedule)
+
+
+def _longest_alike(kinds: np.ndarray) -> np.ndarray:
+    """For each sorted row of intervals, a longer one that starts with it, if there is one.
+
+    A ray cut short then shares the compiled code of the whole rays.
+    """
+    longest = np.arange(len(kinds))
+    for row in range(len(kinds) - 2, -1, -1):
+        if ((kinds[row] == kinds[row + 1]) | (kinds[row] < 0)).all():
+            longest[row] = longest[row + 1]
+    return longest
 
 
 def read(recording: Recording, batch: Batch) -> np.ndarray:
     """A copy of the batch's samples (ray, pulse, gate)."""
     first = batch.rays[0]
     block = recording.iq[first : batch.rays[-1] + 1]
-    return block[np.ix_(batch.rays - first, batch.pulses)].astype(np.complex64, copy=False)
+    return block[batch.rays - first, batch.pulses].astype(np.complex64, copy=False)
 
 
 def earlier_pulses(recording: Recording, batch: Batch, ray: int, reach: float) -> np.ndarray:
     """(pulse, earlier pulse) metres from which the previous ray's pulses echo; inf if never."""
     if not recording.continuous or ray == 0:
-        return np.empty((batch.pulses.size, 0))
+        return np.empty((batch.schedule.times.size, 0))
     now, before = recording.pulse_time[ray, batch.pulses], recording.pulse_time[ray - 1]
     recent = (before < now[0]) & (delay_to_range(now[0] - before) <= reach)
     heard = recording.frequency[batch.pulses, None] == recording.frequency[recent]

@@ -181,7 +181,10 @@ def fit_bands(
         white = (pulls @ rows - x / sd**2) @ root
         step = root @ white
         size = jnp.maximum(jnp.abs(point.slopes @ step).max(), jnp.abs(step[:N_NAMED]).max())
-        return x, step / jnp.maximum(size / 3, 1), root, white @ white
+        # A bump too weak to show has no slope, yet must not leap over everything else.
+        showing = (response.bumps / point.expected[:, None]).max(axis=0) * point.bumps
+        leap = (_BASIS @ step / (2.5 - jnp.log(jnp.clip(showing, 1e-12, 1)))).max()
+        return x, step / jnp.maximum(jnp.maximum(size / 3, leap), 1), root, white @ white
 
     zero = jnp.zeros_like(start)
     state = start, zero, zero + _UNIT, zero[0]

@@ -25,6 +25,8 @@ _REACH = 5.4
 """The bank of filters spans this many reference widths on either side."""
 _TAILS = 0.01
 """White share of the Gaussian spectra that weigh the aliases, in place of unknown tails."""
+_OCCAM = 8.0
+"""Nats: more than a Gaussian spectrum's three unknowns cost."""
 _NOTCH_MODES = 8
 _SURE_ECHO = 8.0
 """Score of the search past which the hypothesis of no echo goes unweighed."""
@@ -202,16 +204,17 @@ def _weigh(
 
     correlation = envelope(grids, gate, width * state.width)
 
-    def one(trial: tuple[Array, Array]) -> Array:
+    def one(trial: tuple[Array, Array]) -> tuple[Array, Array]:
         power, signal = trial
         echo = (power * signal)[:, None] * signal.conj() * correlation
         factor = factorise(ground, gate, state, echo, power, _TAILS * power)
         square = model.square(_whiten(factor, gate.samples)).sum()
-        return _log_likelihood(factor, square, gate)[0]
+        return _log_likelihood(factor, square, gate)
 
-    exact = jax.lax.map(one, (powers, model.signals(grids, velocities)))
+    exact, scales = jax.lax.map(one, (powers, model.signals(grids, velocities)))
     rough = exact[:-1].min() + candidates.handicap[n_exact:] - candidates.handicap[n_exact - 1]
-    return jnp.concatenate([exact[:-1], rough]) + candidates.log_prior, exact[-1]
+    log_weights = jnp.concatenate([exact[:-1], rough]) + candidates.log_prior
+    return log_weights, model.log_empty(exact[-1], scales[-1])
 
 
 def _refine(
@@ -253,7 +256,14 @@ def _refine(
     fit = model.conclude(
         grids, found, reference, candidates.velocity, log_weights, candidates.log_prior, log_empty
     )
-    state, settled = _next_state(grids, state, found, level)
+    # Far from its reference the band fit misjudges the evidence; the Gaussian spectra do not.
+    plain_odds = jax.nn.logsumexp(log_weights) - _OCCAM - log_empty
+    fit = fit._replace(log_odds=jnp.maximum(fit.log_odds, plain_odds))
+    most = jnp.inf
+    if gate.others is not None:
+        # A free floor would take the place of echoes that other ranges need to hear of.
+        most = _DOUBT * (state.clutter + jnp.mean(_diagonal(gate))) + _TAILS * state.power
+    state, settled = _next_state(grids, state, found, level, most)
     error = jax.scipy.linalg.cho_solve((factor.astype(jnp.complex64), True), gate.samples)
     error *= jax.lax.rsqrt(model.square(error).sum() / gate.recorded.sum())
     residual = Residual(error, model.square(error) * (1 + state.floor))
@@ -307,16 +317,19 @@ def _measure(
 
 
 def _next_state(
-    grids: Grids, state: State, found: bands.BandFit, level: Array
+    grids: Grids, state: State, found: bands.BandFit, level: Array, most_floor: Array | float
 ) -> tuple[State, Bool[Array, ""]]:
     """Make the fit the reference, on new bumps if it has outgrown the old."""
     power, shift, width = bands.moments(found.x)
+    growth = found.x[bands.BACKGROUND]
+    floor = state.floor + level * jnp.expm1(growth) * (jnp.abs(growth) > 0.4)
+    # Power that the floor may not take must lie outside the bumps.
+    width = jnp.where((growth > 1) & (floor > most_floor), jnp.maximum(width, 1.6), width)
+    floor = jnp.minimum(floor, most_floor)
     wanted = jnp.clip(1.15 * width * state.width, grids.min_width, grids.max_width) / state.width
     framed = (wanted > 0.55) & (wanted < 1.3) & (jnp.abs(shift) < 1.5)
     scales = np.array([bands.CLUTTER, bands.BACKGROUND])
     shape = found.x.at[scales].set(0).at[bands.POWER].add(-power)
-    growth = found.x[bands.BACKGROUND]
-    floor = state.floor + level * jnp.expm1(growth) * (jnp.abs(growth) > 0.4)
     following = State(
         power=jnp.maximum(state.power * jnp.exp(power), 0.03 * level),
         width=state.width * jnp.where(framed, 1, wanted),

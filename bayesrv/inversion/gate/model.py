@@ -27,6 +27,7 @@ _SHIFT_SD, _CLUTTER_SD = 2.0, 4.0
 """Of the mean velocity in reference widths, and of the log clutter power, around the reference."""
 _LOG_EXCESS_PRIOR = -6.0
 """Log prior, Occam factor included, of a background that is stronger than stated."""
+_EXCESS_SLOPE = 3.0
 _FREE_FROM, _RESOLVED = 15.0, 3.0
 """SNR (dB), and width in steps of the lines, from which the spectrum's shape has all its freedom."""
 
@@ -121,6 +122,11 @@ def rescaled(energy: Array, count: Array) -> tuple[Array, Array]:
     freed = _LOG_EXCESS_PRIOR - count * (1 + jnp.log(scale))
     better = (freed > -energy) & (scale > 1)
     return jnp.where(better, freed, -energy), jnp.where(better, scale, 1)
+
+
+def log_empty(log_likelihood: Array, scale: Array) -> Array:
+    """Evidence for no echo, from `rescaled`. Noise far over its stated power is rather an echo."""
+    return log_likelihood - _EXCESS_SLOPE * jnp.log(scale)
 
 
 def band_prior(

@@ -61,7 +61,7 @@ def invert_tabled(
     def finish(z: Array, prior: Array, found: Candidates, best: Weighed) -> tuple:
         gate = whiten(grids, tables, deviation, prior, best)
         fit = fit_bands(gate.powers, gate.response, gate.prior, jnp.zeros(N_UNKNOWNS, prior.dtype))
-        log_empty, _ = model.rescaled(model.square(z).sum(), tables.recorded.sum())
+        log_empty = model.log_empty(*model.rescaled(model.square(z).sum(), tables.recorded.sum()))
         result = model.conclude(
             grids, fit, gate.reference, found.velocity, best.log_weights, found.log_prior, log_empty
         )
