@@ -24,6 +24,8 @@ from bayesrv.schedule import Schedule
 
 _ORDERS = {"gaussian": 3, "free": 7}
 """How many Hermite terms of the spectrum are unknown. The first three are the moments."""
+_SHAPE_SD = 0.4
+"""Prior SD of each higher term: a skewness of 1, or an excess kurtosis of 2."""
 _MOST_SNR_DB = 100.0
 _MOST_ALIASES = 24
 _MOST_SHIFTS = 4096
@@ -199,9 +201,10 @@ def _bounds(
     traces = stacked.reshape(flat) @ stacked.swapaxes(2, 3).reshape(flat).swapaxes(1, 2)
     phases = 1j ** np.arange(n_terms)
     information = traces * np.outer(phases, phases).real
-    # Shapes beyond this prior would make the spectrum negative.
-    prior = np.diag(np.where(np.arange(n_terms) < 3, 1e-12, 1.0))
-    sd = np.sqrt(np.linalg.inv(information + prior).diagonal(axis1=1, axis2=2))
+    # The prior steadies the shape but adds no scatter, since the true spectrum is Gaussian.
+    ridge = 1e-12 * np.eye(n_terms)
+    gain = np.linalg.inv(information + ridge + np.diag(np.arange(n_terms) >= 3) / _SHAPE_SD**2)
+    sd = np.sqrt((gain @ (information + ridge) @ gain).diagonal(axis1=1, axis2=2))
     return np.array([10 / np.log(10) * sd[:, 0], width * sd[:, 1], width * sd[:, 2] / 2**0.5])
 
 
