@@ -1,5 +1,6 @@
 """How a spectrum folds into the periodograms of several PRFs, and what they cannot see of it."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +33,36 @@ def folding_matrix(
         overlap = jnp.diff(turns) + jnp.diff(jnp.minimum(rest, 1))
         blocks.append(overlap / jnp.diff(position))
     return jnp.concatenate(blocks)
+
+
+class Folding(NamedTuple):
+    """A folding matrix. If it is known before tracing, products use only its few nonzeros."""
+
+    matrix: Float[Array, "sample bin"]
+    rows: tuple[Array, Array] | None = None
+    """Indices and values of the nonzeros in each row."""
+    columns: tuple[Array, Array] | None = None
+
+    @classmethod
+    def known(cls, matrix: Array) -> "Folding":
+        def nonzeros(dense: np.ndarray) -> tuple[Array, Array]:
+            index = np.argsort(-dense, axis=1)[:, : np.count_nonzero(dense, axis=1).max()]
+            return jnp.asarray(index), jnp.asarray(np.take_along_axis(dense, index, axis=1))
+
+        rows, columns = nonzeros(np.asarray(matrix)), nonzeros(np.asarray(matrix).T)
+        return cls(matrix, rows, columns) if rows[0].shape[1] <= 16 else cls(matrix)
+
+    def fold(self, values: Float[Array, "bin ..."]) -> Float[Array, "sample ..."]:
+        return self.matrix @ values if self.rows is None else _product(*self.rows, values)
+
+    def back(self, values: Float[Array, "sample ..."]) -> Float[Array, "bin ..."]:
+        """The transpose of `fold`."""
+        return self.matrix.T @ values if self.columns is None else _product(*self.columns, values)
+
+
+def _product(index: Array, weights: Array, values: Array) -> Array:
+    weights = weights.reshape(*weights.shape, *(1,) * (values.ndim - 1))
+    return reduce(jnp.add, (weights[:, k] * values[index[:, k]] for k in range(index.shape[1])))
 
 
 class Blindness(NamedTuple):

@@ -9,12 +9,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
+from bayesrv.echo import gaussian_acf, nyquist_velocity, phase_per_velocity
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion import arguments
+from bayesrv.inversion.lag_data import LagData
 from bayesrv.schedule import Schedule
-from bayesrv.solve import map_batch, one_at_a_time
+from bayesrv.solve import map_batch
 
 _MOST_LAGS = 48
+_LEAST_GAINS = (0.0, 20.0, 20.0)
+"""Drops in chi-square that earn each further peak its place in the model of the errors."""
+_TAILS = 0.15
+"""Half-width of the Lorentzian tails on each of those peaks, over the peak's width."""
 _SAME_LAG = 1e-3
 """Lags that differ by less than this share of the shortest count as one."""
 
@@ -67,7 +73,8 @@ def estimate_acf(
 
     The errors follow from Isserlis' theorem. They are large and strongly correlated for a narrow
     spectrum, so pass `covariance` on, rather than `sd`. It errs on the large side away from the
-    peak, so fits to it have a chi-square well under 1.
+    peak, so fits to it have a chi-square under 1. The errors are Gaussian only for a long series:
+    for the moments of a single dwell, use `invert_moments`.
 
     Args:
         iq: (..., pulse) complex samples of one range, each in its pulse's phase; NaN where not
@@ -96,15 +103,17 @@ def estimate_acf(
     counts = np.bincount(pairs.which)[: lags.size, None]
     slot = np.arange(counts.max())
     table = np.where(slot < counts, np.cumsum(counts)[:, None] - counts + slot, pairs.which.size)
-    memory = max(min(schedule.duration / 25, lags[-1] / 4), lags[1])
-    tapers = np.exp([-pairs.lags / memory, -0.5 * (5 * pairs.lags / schedule.duration) ** 2])
-    acf, covariance = _estimate(samples, noise, pairs, table, *tapers)
-    return LagEstimates(acf, jnp.asarray(lags), covariance, float(schedule.wavelength[0]))
+    wavelength = float(schedule.wavelength[0])
+    limit = min(schedule.unambiguous_velocity, 8 * nyquist_velocity(lags[1], wavelength))
+    size = np.clip(2 * np.pi * limit / nyquist_velocity(lags[-1], wavelength), 64, 2048)
+    velocity = np.linspace(-limit, limit, int(size))
+    acf, covariance = _estimate(samples, noise, pairs, table, velocity, wavelength)
+    return LagEstimates(acf, jnp.asarray(lags), covariance, wavelength)
 
 
 @jax.jit
 def _estimate(
-    samples: Array, noise: Array, pairs: Pairs, table: Array, taper: Array, wide: Array
+    samples: Array, noise: Array, pairs: Pairs, table: Array, velocity: Array, wavelength: float
 ) -> tuple[Array, Array]:
     """`table` (lag, slot) indexes the pairs of each wanted lag, padded past the last pair."""
     size = samples.shape[-1]
@@ -116,23 +125,24 @@ def _estimate(
         unit = jnp.maximum(jnp.abs(z).max(), 1e-18)
         z /= unit
         both = (recorded[pairs.first] & recorded[pairs.second]).astype(unit.dtype)
-        count = jax.ops.segment_sum(both, pairs.which, taper.size)
+        count = jax.ops.segment_sum(both, pairs.which, pairs.lags.size)
         weight = both / jnp.maximum(count, 1)[pairs.which]
         products = weight * z[pairs.first].conj() * z[pairs.second]
-        acf = jax.ops.segment_sum(products, pairs.which, taper.size)
+        acf = jax.ops.segment_sum(products, pairs.which, pairs.lags.size)
 
-        # The errors depend on the true covariance of the pulses. Its stand-in is the ACF under a
-        # short taper: a sharper one would follow the scatter of these very data, and a fit would
-        # then discount whatever came out high, losing most of the power.
+        n_lags = len(table)
+        models = _outline(acf[:n_lags], count[:n_lags], pairs.lags, velocity, wavelength)
+        # Noise is white, so no echo model may account for it.
+        echo = jnp.maximum(acf[0].real - noise / unit / unit, 0)
+        models *= jnp.minimum(0.99 * echo / (models[0, 0].real + 1e-30), 1)
+        white = jnp.maximum(acf[0].real, noise / unit / unit)
+        models = models.at[:, 0].set(white)
+        # The tails hide how few independent samples a narrow spectrum has. Restore that.
+        squares = 2 * jnp.abs(models) ** 2 @ count - count[0] * white**2 + 1e-30
+        model = models[1] * jnp.sqrt(squares[0] / squares[1])
         lower = jnp.zeros((size, size), z.dtype)
-        lower = lower.at[pairs.second, pairs.first].set((acf * taper)[pairs.which])
-        values, vectors = one_at_a_time(jnp.linalg.eigh)(lower + jnp.tril(lower, -1).conj().T)
-        values = jnp.maximum(jnp.abs(values), noise / unit / unit)
-        pulses = (vectors * values) @ vectors.conj().T
-        # The taper hides how few independent samples a narrow spectrum has. Restore that.
-        squares = jnp.maximum(count * jnp.abs(acf) ** 2 - acf[0].real ** 2, 0) * wide**2
-        total = jnp.sum(jnp.abs(pulses) ** 2, where=recorded[:, None] & recorded)
-        pulses *= jnp.sqrt(jnp.maximum((2 * squares.sum() - squares[0]) / (total + 1e-30), 1))
+        lower = lower.at[pairs.second, pairs.first].set(model[pairs.which])
+        pulses = lower + jnp.tril(lower, -1).conj().T
         weights = jnp.take(weight, table, mode="fill", fill_value=0)
 
         def against_all(lag: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -150,3 +160,23 @@ def _estimate(
         return jnp.where(count[: len(table)] > 0, acf, jnp.nan), blocks / 4 * unit**2 * unit**2
 
     return map_batch(one, noise.shape, samples, noise, chunk=max(2**16 // size**2, 1))
+
+
+def _outline(acf: Array, count: Array, lags: Array, velocity: Array, wavelength: float) -> Array:
+    """At all `lags`, the ACF of the few peaks that stand out of `acf`: bare, and with tails.
+
+    The errors depend on the true ACF, for which this stands in. The measured one will not do: a
+    fit would discount whatever came out high by chance, and lose most of the power.
+    """
+    known = lags[: acf.size]
+    sd = jnp.where(count > 0, acf[0].real / jnp.sqrt(2 * count), jnp.nan).at[0].set(jnp.nan)
+    models = jnp.zeros((2, lags.size), acf.dtype)
+    for least_gain in _LEAST_GAINS:
+        data = LagData.build(acf - models[0, : acf.size], sd, known)
+        gain, power, width = data.scan(known, velocity, wavelength)
+        best = jnp.argmax(gain)
+        power = jnp.where(gain[best] > least_gain, power[best] * data.unit, 0)
+        peak = gaussian_acf(lags, power, velocity[best], width[best], wavelength)
+        decay = jnp.abs(phase_per_velocity(lags, wavelength)) * width[best]
+        models += jnp.stack([peak, peak * jnp.exp(-_TAILS * decay)])
+    return models

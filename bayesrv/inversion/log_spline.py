@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from scipy.interpolate import BSpline
 
 from bayesrv.inversion import averaged
+from bayesrv.inversion.folding import Folding
 from bayesrv.solve import best_step, inverse_root
 
 _WINDOW = 8.0
@@ -52,13 +53,17 @@ class Fit(NamedTuple):
 class Problem(NamedTuple):
     """Averaged `power` with mean ``matrix @ spectrum + noise``, in units where it is near 1."""
 
-    matrix: Float[Array, "sample bin"]
+    folding: Folding
     power: Float[Array, " sample"]
     count: Float[Array, " sample"]
     noise: Float[Array, " sample"]
 
+    @property
+    def matrix(self) -> Float[Array, "sample bin"]:
+        return self.folding.matrix
+
     def mean(self, spectrum: Array) -> Float[Array, " sample"]:
-        return self.matrix @ spectrum + self.noise
+        return self.folding.fold(spectrum) + self.noise
 
     def spectrum(self, coefficients: Array) -> Float[Array, " bin"]:
         return jnp.exp(self.expand(coefficients))
@@ -83,7 +88,7 @@ class Problem(NamedTuple):
         def rescale(_: int, log_spectrum: Array) -> Array:
             mean = self.mean(jnp.exp(log_spectrum))
             weight = self.count / mean
-            more, less = jnp.stack([weight * (self.power / mean), weight]) @ self.matrix
+            more, less = self.folding.back(weight * (self.power / mean)), self.folding.back(weight)
             moved = log_spectrum + jnp.log((more + 1e-9) / (less + 1e-9))
             padded = jnp.pad(moved, 1, mode="edge")
             return 0.5 * moved + 0.25 * (padded[:-2] + padded[2:])
@@ -104,7 +109,7 @@ class Problem(NamedTuple):
             slope = self.matrix * level
         else:
             splines = jnp.asarray(basis(level.size, n_knots), level.dtype)
-            slope = ((splines.T * level) @ self.matrix.T).T
+            slope = self.folding.fold(level[:, None] * splines)
         slope *= (jnp.sqrt(self.count) / mean)[:, None]
         return slope, inverse_root(slope.T @ slope + _prior_precision(stiffness))
 
@@ -121,11 +126,10 @@ class Problem(NamedTuple):
 
             # The gradient of log det(Hessian) / 2, through each bin's share of each sample.
             influence = slope @ (root @ root.T)
-            back = (influence.T * (jnp.sqrt(self.count) / mean)) @ self.matrix
+            back = self.folding.back(influence * (jnp.sqrt(self.count) / mean)[:, None])
             leverage = jnp.sum(influence * slope, axis=1)
-            tilt = (
-                spectrum * (jnp.sum(back * splines.T, 0) - leverage / mean @ self.matrix)
-            ) @ splines
+            per_bin = jnp.sum(back * splines, axis=1) - self.folding.back(leverage / mean)
+            tilt = (spectrum * per_bin) @ splines
 
             whitened = (jax.grad(self.cost)(x, stiffness) + tilt) @ root
             step = -root @ whitened
@@ -151,13 +155,13 @@ class Problem(NamedTuple):
         """The power that could hide in each bin, and roots of the covariance of bins and knots.
 
         Linearised about the estimate, an empty bin would have no error, though a faint peak could
-        lie under a strong alias. So it is linearised about the estimate plus that much power.
+        lie under a strong alias. So its error scales with the estimate plus that much power.
         """
         spectrum = self.spectrum(fit.coefficients)
         mean = self.mean(spectrum)
         information = averaged.weight(mean, self.count) @ self.matrix**2
         hidden = 0.7 * jnp.sqrt(fit.used / spectrum.size / (information + self.power.max() ** -2))
-        _, root = self.linearise(spectrum + hidden, mean, fit.stiffness)
+        _, root = self.linearise(spectrum + 0.2 * hidden, mean, fit.stiffness)
         return hidden, (spectrum + hidden)[:, None] * self.expand(root), root
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.inversion import arguments, averaged
-from bayesrv.inversion.folding import Blindness, blindness, folding_matrix
+from bayesrv.inversion.folding import Blindness, Folding, blindness, folding_matrix
 from bayesrv.inversion.log_spline import Fit, Problem
 from bayesrv.inversion.spectral import SpectrumPosterior
 from bayesrv.posterior import Density, flag, goodness_of_fit
@@ -65,9 +65,9 @@ def density(
     noise_power: ArrayLike = 0.0,
 ) -> Density:
     """The posterior that `dealias_spectra` summarises, at the stiffness that it chooses."""
-    matrix, _, _, *data = _prepare(spectra, prfs, frequency, n_averaged, noise_power)
+    folding, _, _, *data = _prepare(spectra, prfs, frequency, n_averaged, noise_power)
     arguments.require_single(data[0].shape[:-1])
-    problem, unit = _scale(matrix, *data)
+    problem, unit = _scale(folding, *data)
     fit = jax.jit(_first_fit)(problem)
     if _too_coarse(problem, fit):
         fit = jax.jit(_fine_fit)(problem, fit, True)
@@ -115,9 +115,10 @@ def _prepare(spectra: Any, prfs: Any, frequency: Any, n_averaged: Any, noise_pow
     blind: Blindness | None
     if arguments.traced(prfs, frequency):
         matrix, blind = _geometry(sizes, arguments.as_array("prfs", prfs), grid)
+        folding = Folding(matrix)
     else:
         rates, centres = (tuple(np.asarray(a, float).tolist()) for a in (prfs, frequency))
-        matrix, blind = _known_geometry(sizes, rates, centres, grid.dtype)
+        folding, blind = _known_geometry(sizes, rates, centres, grid.dtype)
         if blind is not None:
             warnings.warn(
                 f"PRFs of {'/'.join(f'{prf:g}' for prf in rates)} Hz cannot determine the band "
@@ -125,7 +126,7 @@ def _prepare(spectra: Any, prfs: Any, frequency: Any, n_averaged: Any, noise_pow
                 BayesrvWarning,
                 stacklevel=3,
             )
-    return matrix, blind, grid, *(jnp.concatenate(c, axis=-1) for c in zip(*columns, strict=True))
+    return folding, blind, grid, *(jnp.concatenate(c, axis=-1) for c in zip(*columns, strict=True))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -138,21 +139,21 @@ def _geometry(sizes: tuple[int, ...], prfs: Array, frequency: Array) -> tuple[Ar
 @lru_cache(maxsize=8)
 def _known_geometry(
     sizes: tuple[int, ...], prfs: tuple[float, ...], frequency: tuple[float, ...], dtype: Any
-) -> tuple[Array, Blindness | None]:
+) -> tuple[Folding, Blindness | None]:
     # Computed at once even while a caller is being traced, so that the warning can be given.
     with jax.core.eval_context():
         matrix, blind = _geometry(sizes, np.asarray(prfs, dtype), np.asarray(frequency, dtype))
-        return matrix, blind if blind.undetermined.any() else None
+        return Folding.known(matrix), blind if blind.undetermined.any() else None
 
 
-def _scale(matrix: Array, power: Array, count: Array, noise: Array) -> tuple[Problem, Array]:
+def _scale(folding: Folding, power: Array, count: Array, noise: Array) -> tuple[Problem, Array]:
     """The problem in units of its typical power, and that unit."""
     trace = averaged.trace(power)
     power, count = averaged.usable(power + trace, jnp.where(jnp.isfinite(noise), count, 0))
     good = count > 0
     unit = jnp.exp(jnp.sum(jnp.log(power) * good) / jnp.maximum(good.sum(), 1))
     power, noise = (jnp.where(good, level / unit, 1) for level in (power, noise + trace))
-    return Problem(matrix, power, count, noise), unit
+    return Problem(folding, power, count, noise), unit
 
 
 def _first_fit(problem: Problem) -> Fit:
@@ -205,10 +206,10 @@ def _summarise(problem: Problem, fit: Fit) -> _Summary:
 
 @jax.jit
 def _invert(
-    matrix: Array, blind: Blindness | None, grid: Array, power: Array, count: Array, noise: Array
+    folding: Folding, blind: Blindness | None, grid: Array, power: Array, count: Array, noise: Array
 ) -> SpectrumPosterior:
     def one(*data: Array) -> SpectrumPosterior:
-        problem, unit = _scale(matrix, *data)
+        problem, unit = _scale(folding, *data)
         fit = _first_fit(problem)
         if fit.coefficients.size == grid.size:
             return _posterior(problem, _summarise(problem, fit), blind, grid, unit)
