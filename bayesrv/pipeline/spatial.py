@@ -23,7 +23,8 @@ from bayesrv.pipeline.spatial_local import Local, Sweep, most_probable, pool, re
 from bayesrv.pipeline.spatial_regions import find_regions
 
 # Candidates whose log likelihoods differ by less than this may be exact aliases.
-_TIE = 0.2
+_TIE = 0.5
+_ROWS_TRIED = 24
 _LEAST_LOG_LIKELIHOOD = -60.0
 
 
@@ -64,6 +65,7 @@ def resolve(sweeps: Sequence[Candidates], *, profile: np.ndarray | None = None) 
         posterior = _refine(sweep, local, unfolded, sweep.velocity, sweep.likelihood, sweep.span)
         if sweep.period:
             posterior = _share_doubt(sweep, posterior, unfolded)
+        posterior = np.where(_undecided(sweep, local), local.belief, posterior)
         posteriors[i] = np.where(sweep.signal > 0, posterior, sweep.likelihood)
     return [
         np.moveaxis(sweep.grid.restore(posterior), 0, -1)
@@ -99,11 +101,13 @@ def unfold(
 def _unfold(sweeps: Sequence[Sweep], profile: np.ndarray | None) -> list[tuple[Local, Unfolded]]:
     pooled = [pool(sweep) for sweep in sweeps]
     folding = [i for i, sweep in enumerate(sweeps) if sweep.period]
-    regions = [find_regions(sweeps[i].grid, pooled[i], sweeps[i].period) for i in folding]
+    regions = [
+        find_regions(sweeps[i].grid, pooled[i], sweeps[i].period, sweeps[i].tied) for i in folding
+    ]
     found = unfold_regions([sweeps[i] for i in folding], regions, profile) if folding else []
     unfolded = dict(zip(folding, found, strict=True))
     for i in folding:
-        unfold_cores(sweeps[i].grid, pooled[i], unfolded[i], sweeps[i].period)
+        unfold_cores(sweeps[i].grid, pooled[i], unfolded[i], sweeps[i].period, sweeps[i].tied)
     return [
         (local, unfolded[i] if i in unfolded else _as_it_is(sweeps[i], local))
         for i, local in enumerate(pooled)
@@ -133,6 +137,12 @@ def _as_it_is(sweep: Sweep, local: Local) -> Unfolded:
     return Unfolded(local.velocity, background, sure, 0 * sure, sure == 0)
 
 
+def _undecided(sweep: Sweep, local: Local) -> np.ndarray:
+    """Wide areas that no gate's data can settle. They would agree on an alias by chance alone."""
+    open_ = sweep.signal * (local.belief.max(axis=0) < 0.6) * ~np.asarray(sweep.tied)
+    return sweep.grid.total(open_, 7) > 0.7 * sweep.grid.total(sweep.signal, 7)
+
+
 def _share_doubt(sweep: Sweep, posterior: np.ndarray, unfolded: Unfolded) -> np.ndarray:
     """Move the doubt about a region's fold to the other folds of each gate, nearest first."""
     best = most_probable(sweep.velocity, posterior)
@@ -140,7 +150,7 @@ def _share_doubt(sweep: Sweep, posterior: np.ndarray, unfolded: Unfolded) -> np.
     other = (np.abs(wrap(distance, 1.0)) < 0.1) & (distance > 0.5)
     weight = other * sweep.likelihood / np.maximum(distance, 1) ** 2
     total = weight.sum(axis=0)
-    doubt = (1 - unfolded.probability) * (total > 0)
+    doubt = (1 - unfolded.probability) * (total > 0) * np.asarray(sweep.tied)
     # The chosen fold is the most probable one, so no other may overtake it.
     weight /= np.maximum(total, 1e-30)
     lead = posterior.max(axis=0)
@@ -163,31 +173,38 @@ def _prepare(candidates: Candidates) -> Sweep:
     variance = np.sum(likelihood * np.where(sd < span, sd, span) ** 2, axis=0)
     signal = np.nan_to_num(grid.arrange(np.asarray(candidates.signal_probability)))
     signal *= filled.any(axis=0)
-    period = _period(velocity, log_likelihood, signal)
-    return Sweep(grid, velocity, likelihood, variance, signal, period, period or span)
+    period, tied = _period(grid, velocity, log_likelihood, signal)
+    return Sweep(grid, velocity, likelihood, variance, signal, period, span, tied)
 
 
-def _period(velocity: np.ndarray, log_likelihood: np.ndarray, signal: np.ndarray) -> float:
-    """The least shift under which the likelihood of every ray repeats, or 0.
+def _period(
+    grid: Grid, velocity: np.ndarray, log_likelihood: np.ndarray, signal: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The least shift under which the likelihood repeats, or 0, and the gates where it does.
 
     Uniform pulses repeat at twice their Nyquist velocity, and rays of two PRFs at a common
-    multiple. A shift counts if nearly every gate that has room for a twin that far away has one.
+    multiple. A staggered schedule repeats only at the ranges that its short interval misses.
+    So a shift holds at a range if, on nearly every ray with room for it, a twin lies that far off.
     """
-    row, gate = np.nonzero(signal > 0.5)
-    every = row.size // 2000 + 1
-    velocity, log_likelihood = (
-        x[:, row[::every], gate[::every]] for x in (velocity, log_likelihood)
-    )
-    best = most_probable(velocity, log_likelihood)
-    shift = np.where(log_likelihood > -_TIE, np.abs(velocity - best), 0)
-    shifts = np.sort(shift[shift > 2])
-    if not shifts.size:
-        return 0.0
     filled = log_likelihood > -1e29
+    best = most_probable(velocity, log_likelihood)
+    distance = np.abs(velocity - best)
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(signal.any(axis=1)))[:_ROWS_TRIED]
+    echo = signal[rows] > 0.2
+    shift = distance[:, rows] * (echo & (log_likelihood[:, rows] > -_TIE))
+    shifts = shift[shift > 2]
+    period, most = 0.0, 3.0
+    if not shifts.size:
+        return period, np.zeros(signal.shape, bool)
     room = np.maximum(velocity[filled].max() - best, best - velocity[filled].min())
     for trial in np.unique(np.quantile(shifts, np.linspace(0.02, 0.98, 25), method="nearest")):
         twin = np.abs(shift - trial) < 0.1 + 0.01 * trial
-        found, expected = twin.any(axis=0), room > 1.02 * trial
-        if found.sum() > 0.85 * max(expected.sum(), min(best.size, 8)):
-            return float(np.median(shift[twin]))
-    return 0.0
+        found = twin.any(axis=0)
+        expected = found | (echo & (room[rows] > 1.02 * trial))
+        ranges = found.sum(axis=0) >= 0.8 * expected.sum(axis=0)
+        if found[:, ranges].sum() > 1.1 * most:
+            period, most = float(np.median(shift[twin])), found[:, ranges].sum()
+    twin = (log_likelihood > -3 * _TIE) & (np.abs(distance - period) < 0.05 * period)
+    able = twin.any(axis=0) | (room > period)
+    share = grid.total(signal * twin.any(axis=0), 5) / (grid.total(signal * able, 5) + 1e-3)
+    return period, able & (share > 0.6 - 0.3 * twin.any(axis=0))

@@ -25,9 +25,13 @@ _SECOND_DIFFERENCES = (
 _solve = jax.jit(fold_posterior)
 
 
-def unfold_cores(grid: Grid, local: Local, unfolded: Unfolded, period: float) -> None:
+def unfold_cores(
+    grid: Grid, local: Local, unfolded: Unfolded, period: float, tied: np.ndarray | None
+) -> None:
     """Revise `unfolded` in place around each vortex."""
     for row, gate in _centres(grid, local, period):
+        if tied is not None and not tied[row, gate]:
+            continue
         rows = np.arange(row - _REACH, row + _REACH + 1)
         rows = rows % grid.shape[0] if grid.closed else rows[(rows >= 0) & (rows < grid.shape[0])]
         gates = np.arange(max(gate - _REACH, 0), min(gate + _REACH + 1, grid.shape[1]))

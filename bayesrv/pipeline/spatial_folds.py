@@ -100,20 +100,28 @@ def unfold_regions(
     lap = period[pieces.region]
     speed = np.abs(pieces.velocity - lap * np.round(pieces.velocity / lap))
     still = np.bincount(pieces.region, pieces.size * (speed < _STILL), first[-1]) > 0.6 * size
-    major = np.argsort(-extent, kind="stable")
+    free = ~np.isin(np.arange(first[-1]), first[:-1][[part.ground for part in regions]])
+    still &= free
+    major = np.lexsort((-extent, free))
     if size[~still].sum() > 0.2 * size.sum():
         major = major[~still[major]]
     room = _SMALL if len(sweeps) <= 2 else _LARGE
-    major = major[size[major] >= min(_LEAST_GATES, size.max(initial=0))][: room[1]]
+    major = major[~free[major] | (size[major] >= min(_LEAST_GATES, size[major].max(initial=0)))][
+        : room[1]
+    ]
     # Start from small velocities, where single precision and the search for folds work best.
-    fold = -np.round(
-        np.bincount(pieces.region, anomaly, first[-1]) / np.maximum(extent, 1) / period
+    fold = (
+        -1.0
+        * free
+        * np.round(np.bincount(pieces.region, anomaly, first[-1]) / np.maximum(extent, 1) / period)
     )
-    cells = _cells(pieces, anomaly + (fold * period)[pieces.region], major, period, blocks, room)
+    cells = _cells(
+        pieces, anomaly + (fold * period)[pieces.region], major, period * free, blocks, room
+    )
     wind = fit_wind(cells, _SYNOPTIC_SD if profile is None else _SYNOPTIC_SD_GIVEN_PROFILE)
     sure = np.zeros(first[-1])
     fold[major] += np.asarray(wind.fold)[: major.size]
-    sure[major] = np.asarray(wind.probability)[: major.size]
+    sure[major] = np.where(free[major], np.asarray(wind.probability)[: major.size], 1)
 
     expected = [_evaluate(wind, part, profile) for part in blocks]
     block = np.concatenate([b.index[p.row, p.gate] for b, p in zip(blocks, parts, strict=True)])

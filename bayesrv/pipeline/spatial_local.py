@@ -37,11 +37,21 @@ class Sweep:
     """Velocities that differ by this much are equally likely; 0 if there is no such shift."""
     span: float
     """Width of the interval over which noise is spread."""
+    tied: np.ndarray | None = None
+    """(row, gate): where the period holds, if the folds are listed among the candidates.
+    None if each candidate stands for all of its folds."""
+
+    @property
+    def modulus(self) -> float:
+        """Candidates are compared modulo this, unless it is 0."""
+        return self.period if self.tied is None else 0.0
 
 
 class Local(NamedTuple):
     """A sweep after each gate has heard its neighbours. Arrays are (row, gate)."""
 
+    belief: np.ndarray
+    """(candidate, row, gate): the posterior given the neighbours' own likelihoods."""
     velocity: np.ndarray
     """The best candidate."""
     certainty: np.ndarray
@@ -61,7 +71,7 @@ def pool(sweep: Sweep) -> Local:
 
     def evidence(belief: np.ndarray, stencil: Stencil) -> np.ndarray:
         return grid.tiled(
-            lambda *tiles: support(*tiles, stencil, sweep.period, sweep.span),
+            lambda *tiles: support(*tiles, stencil, sweep.modulus, sweep.span),
             (sweep.velocity, belief, sweep.variance),
             present,
             np.zeros_like(sweep.velocity),
@@ -84,19 +94,24 @@ def pool(sweep: Sweep) -> Local:
         weather = sweep.signal * expit(log_factor + logit(share))
         share = np.clip((grid.total(weather, 7) + 0.3) / (count + 0.5), 0.01, 1 - _LEAST_NOISE)
 
+    first = belief
     if len(belief) > 1:
         wide = cautious._replace(
             offset=2 * _OFFSETS, variance=2 * stencil.variance, weight=stencil.weight / 2
         )
         belief, _ = _weigh(sweep.likelihood, near + evidence(belief * weather, wide))
     velocity = most_probable(sweep.velocity, belief)
+    certainty = belief.max(axis=0)
+    if sweep.tied is not None:
+        twin = np.abs(wrap(sweep.velocity - velocity, sweep.period)) < 1
+        certainty = np.where(sweep.tied, np.sum(belief * twin, axis=0), certainty)
     coherent = (sweep.signal > 0.5) & ((share > 0.85) | ((weather > 0.9) & (share > 0.4)))
     if sweep.period:
         coherent |= _enclosed(grid, (sweep.signal > 0.5) & ~coherent, coherent)
     roughness = _roughness(grid, velocity, coherent, sweep.period)
     # A few misfits among good gates are more often turbulence than noise, hence the square.
     noise_share = np.maximum((1 - share) ** 2, _LEAST_NOISE)
-    return Local(velocity, belief.max(axis=0), coherent, noise_share, roughness, stencil)
+    return Local(first, velocity, certainty, coherent, noise_share, roughness, stencil)
 
 
 def most_probable(velocity: np.ndarray, score: np.ndarray) -> np.ndarray:
@@ -153,7 +168,7 @@ def _fit_pairs(sweep: Sweep, rows: int, gates: int) -> tuple[float, float]:
     chosen = np.random.default_rng(0).choice(row.size, min(row.size, _PAIRS_FITTED), replace=False)
     here = (row[chosen], gate[chosen])
     there = ((here[0] + rows) % sweep.grid.shape[0], here[1] + gates)
-    gap = wrap(sweep.velocity[:, None, *here] - sweep.velocity[:, *there], sweep.period)
+    gap = wrap(sweep.velocity[:, None, *here] - sweep.velocity[:, *there], sweep.modulus)
     mass = sweep.likelihood[:, None, *here] * sweep.likelihood[:, *there]
     variance = sweep.variance[here] + sweep.variance[there]
     scales = _SCALES[: max(np.searchsorted(_SCALES, sweep.span / 8), 1)].astype(np.float32)

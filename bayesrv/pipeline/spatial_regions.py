@@ -41,6 +41,8 @@ class Regions(NamedTuple):
     probability: np.ndarray
     """That the gate has the right fold, if its region has."""
     roughness: np.ndarray
+    ground: bool
+    """Region 0 holds the gates that cannot fold, and those that have joined them."""
 
 
 class _Votes(NamedTuple):
@@ -53,15 +55,18 @@ class _Votes(NamedTuple):
     count: np.ndarray
 
 
-def find_regions(grid: Grid, local: Local, period: float) -> Regions:
-    """Merge the coherent gates of a sweep whose velocities fold with `period`."""
+def find_regions(grid: Grid, local: Local, period: float, tied: np.ndarray | None) -> Regions:
+    """Merge the coherent gates of a sweep whose velocities fold with `period` where `tied`."""
     row, gate = np.nonzero(local.coherent)
     label = np.full(grid.shape, -1, np.int32)
     velocity, probability = local.velocity.copy(), np.ones(grid.shape, np.float32)
     if not row.size:
-        return Regions(label, velocity, probability, local.roughness)
+        return Regions(label, velocity, probability, local.roughness, False)
     value, roughness = velocity[row, gate], local.roughness[row, gate]
-    patch = _patches(local, period)[row, gate] - 1
+    inside = local.coherent if tied is None else local.coherent & tied
+    patch = _patches(local.velocity, inside, period)[row, gate]
+    ground = bool(patch.min() == 0)
+    patch = patch - patch.min()
     a, b, gain = _pairs(grid, row, gate, patch)
 
     # Across a gap, a patch at rest is more likely clutter than weather that has folded to zero.
@@ -75,17 +80,18 @@ def find_regions(grid: Grid, local: Local, period: float) -> Regions:
     variance = 0.5 + (roughness[a] + roughness[b]) / 2 + gain
     evidence = np.log(continuity(miss, variance) / continuity(period - miss, variance))
     votes = _Votes(patch[a], patch[b], fold.astype(np.int64), evidence, np.ones(a.size))
+    size[0] += ground * row.size  # The larger region of a merger never moves.
     region, folds, sure = _merge(votes, size)
 
     label[row, gate] = np.unique(region, return_inverse=True)[1][patch]
     velocity[row, gate] += period * folds[patch]
     probability[row, gate] = sure[patch]
-    return Regions(label, velocity, probability, local.roughness)
+    return Regions(label, velocity, probability, local.roughness, ground)
 
 
-def _patches(local: Local, period: float) -> np.ndarray:
+def _patches(velocity: np.ndarray, inside: np.ndarray, period: float) -> np.ndarray:
     """Number, from 1, the connected sets of gates that share a block and a quarter period."""
-    band, inside = np.floor(local.velocity * (4 / period)), local.coherent
+    band = np.floor(velocity * (4 / period))
     # In an image of twice the size, the pixels between gates stand for the links between them.
     image = np.zeros(2 * np.array(inside.shape) - 1, bool)
     image[::2, ::2] = inside
