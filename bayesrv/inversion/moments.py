@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.gate import bands, dense, tabled
 from bayesrv.inversion.gate.clutter import Ground, make_ground
+from bayesrv.inversion.gate.covariance import Gate, first_state
 from bayesrv.inversion.gate.grids import Grids, make_grids
 from bayesrv.inversion.gate.model import ANY_POWER, FEWEST_PULSES, NO_ECHO, GateFit
 from bayesrv.inversion.gate.search import search
 from bayesrv.inversion.gate.tables import Tables, make_tables
 from bayesrv.posterior import Density, Posterior, flag, pytree
 from bayesrv.schedule import Schedule
+from bayesrv.solve import map_blocks
 from bayesrv.status import Status
 
 _ROUNDS = 4
@@ -63,7 +65,7 @@ def invert_moments(
     grids = make_grids(schedule, *limits)
     tables = make_tables(schedule, (True,) * schedule.times.size, *limits)
     whole = not isinstance(samples, jax.core.Tracer) and bool(jnp.isfinite(samples).all())
-    ground = None if whole else make_ground(schedule, float(grids.min_width), 0.0)
+    ground = None if whole else make_ground(schedule, *limits)
     return _invert(grids, tables, ground, bands.deviation_of(shape), samples, noise)
 
 
@@ -197,27 +199,16 @@ def _block(
     gapped = ~recorded.all(axis=1)
 
     def redo() -> GateFit:
-        gates = dense.Gate(samples, recorded.astype(jnp.float32), prior)
+        gates = Gate(samples, recorded.astype(jnp.float32), prior)
         power = (jnp.abs(samples) ** 2).sum(axis=1) / jnp.maximum(recorded.sum(axis=1), 1)
 
         def advance(_: int, carry: tuple) -> tuple:
             return dense.invert_dense(grids, ground, deviation, gates, carry[1])[:2]
 
-        start = fit, dense.first_state(jnp.maximum(power - 1, 0.3))
+        start = fit, first_state(jnp.maximum(power - 1, 0.3))
         again, _ = jax.lax.fori_loop(0, _ROUNDS, advance, start)
         return jax.vmap(lambda g, a, b: jax.tree.map(partial(jnp.where, g), a, b))(
             gapped, again, fit
         )
 
     return jax.lax.cond(gapped.any(), redo, lambda: fit)
-
-
-def map_blocks(function, batch, *arrays, chunk):  # TEMPORARY
-    size = int(np.prod(batch))
-    n_chunks = max(-(-size // chunk), 1)
-    width = -(-size // n_chunks)
-    rows = np.minimum(np.arange(n_chunks * width), size - 1).reshape(n_chunks, width)
-    parts = [a.reshape(size, *a.shape[len(batch) :])[rows] for a in arrays]
-    with jax.default_matmul_precision("highest"):
-        out = jax.lax.map(lambda p: function(*p), parts)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:size].reshape((*batch, *a.shape[2:])), out)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from bayesrv.inversion.gate import bands, clutter, dense, messages, tabled
+from bayesrv.inversion.gate.covariance import Gate, State, first_state
 from bayesrv.inversion.gate.grids import Grids, make_grids
 from bayesrv.inversion.gate.model import FEWEST_PULSES, GateFit, Residual, by_gaps, square
 from bayesrv.inversion.gate.search import Candidates, search
@@ -52,8 +53,8 @@ class Engine:
 
     @cached_property
     def ground(self) -> clutter.Ground:
-        width = self.settings.clutter_width or float(self.grids.min_width)
-        return clutter.make_ground(self.schedule, width, self.settings.phase_noise)
+        limit, widest, _, width, phase_noise = self.settings
+        return clutter.make_ground(self.schedule, limit, widest, width, phase_noise)
 
     def blank(self, count: int) -> GateFit:
         """Fits of `count` gates that have no data."""
@@ -76,7 +77,7 @@ class Engine:
             status=np.full(count, Status.NO_DATA.value, np.int32),
         )
 
-    def in_noise(self, gates: dense.Gate, *, tables: bool = True) -> tuple[GateFit, Residual]:
+    def in_noise(self, gates: Gate, *, tables: bool = True) -> tuple[GateFit, Residual]:
         """Invert gates as one echo in white noise, from tables wherever that pays."""
         fit = self.blank(len(gates.samples))
         residual = Residual(np.zeros_like(gates.samples), np.ones_like(gates.recorded))
@@ -98,12 +99,12 @@ class Engine:
                 left[rows] = False
         if left.any():
             power = mean_power(take(gates, left))
-            start = dense.first_state(np.maximum(power - 1, 0.3))
+            start = first_state(np.maximum(power - 1, 0.3))
             outcome = self.alone(take(gates, left), start)
             put((fit, residual), left, (outcome.fit, outcome.residual))
         return fit, residual
 
-    def alone(self, gates: dense.Gate, states: dense.State) -> dense.Round:
+    def alone(self, gates: Gate, states: State) -> dense.Round:
         """Repeat the dense inversion of each gate until it settles."""
         outcome = _run(_invert_dense, self._shared, (gates, states), self._size(16))
         for _ in range(_MOST_ROUNDS - 1):
@@ -114,9 +115,9 @@ class Engine:
             put(outcome, index, _run(_invert_dense, self._shared, arrays, self._size(16)))
         return outcome
 
-    def with_clutter(self, gates: dense.Gate) -> dense.State:
+    def with_clutter(self, gates: Gate) -> State:
         """Where to start the fit of gates under the hypothesis of clutter."""
-        return dense.first_state(*clutter.first_guess(self.ground, gates.samples, gates.recorded))
+        return first_state(*clutter.first_guess(self.ground, gates.samples, gates.recorded))
 
     def shared(self, *arrays: Any) -> tuple[dense.Round, messages.Message]:
         """One round of `messages.invert_shared`."""
@@ -141,7 +142,7 @@ def engine_for(schedule: Schedule, settings: Settings) -> Engine:
     return Engine(schedule, settings)
 
 
-def mean_power(gates: dense.Gate) -> np.ndarray:
+def mean_power(gates: Gate) -> np.ndarray:
     """Of each gate's recorded samples."""
     return square(gates.samples).sum(axis=1) / np.maximum(gates.recorded.sum(axis=1), 1)
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bayesrv.inversion.gate import clutter, dense
+from bayesrv.inversion.gate import clutter
+from bayesrv.inversion.gate.covariance import Gate, State, first_state
 from bayesrv.inversion.gate.model import FEWEST_PULSES, Residual
 from bayesrv.pipeline.engine import Engine, put, take
 from bayesrv.pipeline.layout import Layout
@@ -58,8 +59,8 @@ class Joint:
         np.add.at(self.total, self.sample * self.n_pulses + self.pulse, self.variance)
         self.stale = np.zeros(n_samples, int)
 
-        self.states = dense.first_state(power)
-        self.cluttered = dense.first_state(power)
+        self.states = first_state(power)
+        self.cluttered = first_state(power)
         self.fits = blank_fits(engine, power.size)
         self.residual = Residual(np.zeros_like(self.samples), np.ones(gate.shape, np.float32))
 
@@ -106,7 +107,7 @@ class Joint:
         others = np.zeros(same.shape, np.complex64)
         others[same] = self.total[cells] - sent
         left = self.samples[index] - (self.total_mean[sample] - self.mean[index]) * recorded
-        gates = dense.Gate(
+        gates = Gate(
             left.astype(np.complex64),
             recorded.astype(np.float32),
             self.prior[index],
@@ -162,5 +163,5 @@ class Joint:
         return whole & ~outcome.settled & ((fit.log_odds > -1) | (fit.status > 0) | (fit.background > 2))
 
 
-def _finite(state: dense.State, message: tuple) -> np.ndarray:
+def _finite(state: State, message: tuple) -> np.ndarray:
     return np.isfinite(state.power + state.shape.sum(axis=1) + message[0].sum(axis=1))

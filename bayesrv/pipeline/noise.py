@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesrv.errors import BayesrvError
-from bayesrv.inversion.gate.dense import Gate
+from bayesrv.inversion.gate.covariance import Gate
 from bayesrv.inversion.gate.model import ANY_POWER, FEWEST_PULSES
 from bayesrv.pipeline import rays
 from bayesrv.pipeline.engine import Engine, mean_power, take

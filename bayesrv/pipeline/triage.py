@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesrv.inversion.gate import clutter
-from bayesrv.inversion.gate.dense import Gate
+from bayesrv.inversion.gate.covariance import Gate
 from bayesrv.inversion.gate.model import GateFit, Residual
 from bayesrv.pipeline.engine import Engine, put, take
 from bayesrv.pipeline.layout import Layout

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from tqdm import trange
 
 from bayesrv.echo import range_to_delay
 from bayesrv.errors import BayesrvError
@@ -28,6 +29,7 @@ def sweep(
     continuous: bool = True,
     dbz0: float | None = None,
     seed: int = 0,
+    progress: bool = False,
 ) -> Recording:
     """Record a scene, with range overlay, in noise of unit power.
 
@@ -43,6 +45,7 @@ def sweep(
         continuous: whether each ray follows the last at once, and hears its pulses.
         dbz0: the calibration to record, dBZ at 1 km for an SNR of 0 dB.
         seed: the same seed gives the same samples.
+        progress: show a progress bar.
     """
     rng = np.random.default_rng(seed)
     ranges = np.asarray(ranges, dtype=float)
@@ -69,7 +72,7 @@ def sweep(
     scene = [(echo.arrays((n_rays, ranges.size)), echo.spectrum) for echo in as_list(echoes)]
     tx_phase = phases[n_early:].reshape(n_rays, n_pulses)
     iq = np.empty((n_rays, n_pulses, n_gates), np.complex64)
-    for ray in range(n_rays):
+    for ray in trange(n_rays, desc="simulate", unit="ray", disable=not progress, leave=False):
         cells = np.zeros(((ranges.size + 1) * slices, pulses.times.size), np.complex64)
         for arrays, spectrum in scene:
             power, velocity, width = (np.repeat(array[ray], slices) for array in arrays)

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from bayesrv.errors import BayesrvError
-from bayesrv.solve import inverse_root
 
 CENTRES = np.linspace(-5, 5, 21, dtype=np.float32)
 """Of the bumps, in reference widths from the reference velocity."""
@@ -131,6 +131,13 @@ def bump_powers(x: Float[Array, " x"]) -> Float[Array, " bump"]:
     return jnp.exp(jnp.clip(_LOG_GAUSSIAN + _BASIS @ x, -25, 20))
 
 
+def line_shares(lines: np.ndarray, spread: float) -> np.ndarray:
+    """(line, band) how `lines` add up to bands of SD `spread`, both in reference widths."""
+    shares = np.exp(-0.5 * ((lines[:, None] - CENTRES) / spread) ** 2)
+    shares = np.where(shares > 1e-3, shares, 0)
+    return shares / shares.sum(axis=0)
+
+
 def independent_counts(covariance: Array) -> Array:
     """Weights that make correlated powers count as independent ones: ``covariance @ w = 1``.
 
@@ -177,12 +184,14 @@ def fit_bands(
         rows = jnp.concatenate([point.slopes, point.named_slopes])
         weights = jnp.concatenate([response.count * damping, prior.sd**-2])
         pulls = jnp.concatenate([response.count * excess, (prior.mean - point.named) / prior.sd**2])
-        root = inverse_root((rows.T * weights) @ rows + _UNIT / sd**2)
+        scaled = rows * sd
+        factor = jax.lax.linalg.cholesky((scaled.T * weights) @ scaled + _UNIT, symmetrize_input=False)
+        root = sd[:, None] * solve_triangular(factor, _UNIT, lower=True).T
         white = (pulls @ rows - x / sd**2) @ root
         step = root @ white
         size = jnp.maximum(jnp.abs(point.slopes @ step).max(), jnp.abs(step[:N_NAMED]).max())
         # A bump too weak to show has no slope, yet must not leap over everything else.
-        showing = (response.bumps / point.expected[:, None]).max(axis=0) * point.bumps
+        showing = (0.3 / point.expected) @ response.bumps * point.bumps
         leap = (_BASIS @ step / (2.5 - jnp.log(jnp.clip(showing, 1e-12, 1)))).max()
         return x, step / jnp.maximum(jnp.maximum(size / 3, leap), 1), root, white @ white
 
@@ -206,7 +215,7 @@ def fit_bands(
         gain=log_density(x, powers, response, prior) + log_volume,
         misfit=2 * response.count @ (ratio - 1 - jnp.log(ratio)),
         freedom=response.count @ jnp.diagonal(response.covariance)
-        - (response.covariance @ fitted * fitted).sum(),
+        - jnp.trace(fitted.T @ response.covariance @ fitted),
         converged=distance < 4,
     )
 
@@ -268,7 +277,7 @@ def _covariance(
         parts = response.bumps * bumps
         total = parts.sum(axis=1) + response.background + response.clutter
         shares = jnp.sqrt(parts / jnp.maximum(total, _LEAK)[:, None])
-        return (own @ (shares @ shares.T) ** 2 * own).sum(axis=1)
+        return jnp.diagonal(own @ (shares @ shares.T) ** 2 @ own.T)
 
     extra = jnp.maximum(together(point.bumps) - together(reference), 0)
     widening = jnp.sqrt(1 + _WIDENING * extra / jnp.diagonal(covariance))

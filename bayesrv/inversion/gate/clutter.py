@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayesrv.echo import phase_per_velocity
-from bayesrv.inversion.gate.grids import single
+from bayesrv.inversion.gate.grids import make_grids, single
 from bayesrv.inversion.gate.model import GateFit, by_gaps, correlation, square
 from bayesrv.schedule import Schedule
 from bayesrv.status import Status
@@ -26,28 +26,36 @@ _RATIOS = np.logspace(-1, 10, 34)
 
 
 class Ground(NamedTuple):
-    """The clutter's spectrum and the transmitter's purity. A pytree of arrays.
-
-    As made, every array has a leading axis over the widths in `_SPREADS`; a gate takes one row.
-    """
+    """The clutter's spectrum and the transmitter's purity. A pytree of arrays."""
 
     correlation: np.ndarray
-    """(pulse, pulse) in double precision."""
+    """(spread, pulse, pulse) in double precision."""
     modes: np.ndarray
-    """(pulse, mode) with ``modes @ modes.T`` the correlation, strongest first."""
+    """(spread, pulse, mode) with ``modes @ modes.T`` the correlation, strongest first."""
+    spectra: np.ndarray
+    """(spread, mode, line) each mode's periodogram over the number of pulses."""
     phase_variance: np.ndarray
 
 
 @lru_cache(maxsize=16)
-def make_ground(schedule: Schedule, width: float, phase_noise: float) -> Ground:
+def make_ground(
+    schedule: Schedule,
+    max_velocity: float | None,
+    max_width: float | None,
+    width: float | None = None,
+    phase_noise: float = 0.0,
+) -> Ground:
     """Clutter of `width` (m/s), lit by a transmitter with `phase_noise` (radians RMS)."""
+    grids = make_grids(schedule, max_velocity, max_width)
+    width = width or float(grids.min_width)
     rates = phase_per_velocity(schedule.times, schedule.wavelength)
-    carriers = schedule.frequency[:, None] == schedule.frequency
-    matrices = np.array([correlation(rates, width * spread) * carriers for spread in _SPREADS])
+    matrices = np.array([correlation(rates, width * spread) * grids.together for spread in _SPREADS])
     values, vectors = np.linalg.eigh(matrices)
     n_modes = min(4 * -(-int((values[0] > 1e-9 * values[0, -1]).sum()) // 4), rates.size)
     modes = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[..., ::-1][..., :n_modes]
-    return Ground(matrices, single(modes), single(np.full(len(_SPREADS), phase_noise**2)))
+    lines = np.exp(1j * np.outer(rates, grids.lines))
+    spectra = sum(square(modes.mT * carrier @ lines) for carrier in grids.carriers) / rates.size
+    return Ground(matrices, single(modes), single(spectra), single(np.asarray(phase_noise**2)))
 
 
 def suspect(fit: GateFit, width: float) -> np.ndarray:

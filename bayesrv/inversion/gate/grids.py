@@ -25,6 +25,8 @@ class Grids(NamedTuple):
     """(pulse,) radians per m/s, from the middle of the dwell."""
     carriers: np.ndarray
     """(carrier, pulse) 1 where the pulse is on that carrier."""
+    together: np.ndarray
+    """(pulse, pulse) 1 where the two are on one carrier."""
     lines: np.ndarray
     """(line,) m/s, spaced finer than the dwell resolves, with 0 in the middle."""
     fourier: np.ndarray
@@ -109,6 +111,7 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
     grids = Grids(
         rate=phase_per_velocity(times, wavelength),
         carriers=carriers,
+        together=carriers.T @ carriers,
         lines=lines,
         fourier=_real_form(line_acf(-times[:, None], lines, wavelength[:, None])),
         velocity=velocity,

@@ -17,9 +17,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float, Int
 
-from bayesrv.inversion.gate import dense, model
+from bayesrv.inversion.gate import covariance, dense, model
 from bayesrv.inversion.gate.clutter import Ground
-from bayesrv.inversion.gate.dense import Gate, Round, State
+from bayesrv.inversion.gate.covariance import Gate, State, each_gate
+from bayesrv.inversion.gate.dense import Round
 from bayesrv.inversion.gate.grids import Grids
 from bayesrv.inversion.gate.model import Residual
 
@@ -52,8 +53,7 @@ def invert_shared(
         samples=gates.samples * phasors.conj(), others=gates.others * turns.conj()
     )
     outcome = dense.invert_dense(grids, ground, deviation, gates, states)
-    own = dense.ground_of(ground, states)
-    message, residual = jax.vmap(partial(_predict, grids))(own, gates, outcome, blocks)
+    message, residual = each_gate(partial(_predict, grids, ground), gates, outcome, blocks)
     return outcome._replace(residual=residual), Message(
         message.mean * phasors, message.covariance * turns
     )
@@ -66,17 +66,17 @@ def _predict(
     assert gate.others is not None
     chance = jnp.exp(fit.log_probability) * jax.nn.sigmoid(fit.log_odds)
     shifts = model.signals(grids, fit.velocities - fit.velocities[0]).T
-    echo = dense.echo_covariance(
+    echo = covariance.echo_covariance(
         grids, gate, reference.velocity, reference.width, outcome.mean_bumps
     )
     echo *= (shifts * chance) @ shifts.conj().T
-    precision = _inverse(dense.factorise(ground, gate, state, echo, outcome.mean_bumps.sum()))
+    precision = _inverse(covariance.factorise(ground, gate, state, echo, outcome.mean_bumps.sum()))
     filtered = precision @ gate.samples
 
     same = (blocks[:, None] == blocks) | jnp.eye(blocks.size, dtype=bool)
     factor = jax.lax.linalg.cholesky(precision * same, symmetrize_input=False)
     unexplained = _inverse(factor)
-    rest = gate.others + jnp.diag(dense.noise(gate, state))
+    rest = gate.others + (1 + state.floor) * jnp.eye(blocks.size, dtype=jnp.float32)
     message = Message(
         (gate.samples - unexplained @ filtered).astype(jnp.complex64),
         ((unexplained - rest) * (same * gate.recorded[:, None] * gate.recorded)).astype(jnp.complex64),

@@ -1,5 +1,6 @@
 """The priors on one gate's echo, and what an inversion of one gate gives back."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,12 @@ _SHIFT_SD, _CLUTTER_SD = 2.0, 4.0
 _LOG_EXCESS_PRIOR = -6.0
 """Log prior, Occam factor included, of a background that is stronger than stated."""
 _EXCESS_SLOPE = 3.0
+"""Without an echo, that price rises by this much for each e-fold of excess."""
+_COSINE = (
+    np.polynomial.Chebyshev.interpolate(lambda s: np.cos(2 * np.pi * np.sqrt(s)), 7, (0, 0.25))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 _FREE_FROM, _RESOLVED = 15.0, 3.0
 """SNR (dB), and width in steps of the lines, from which the spectrum's shape has all its freedom."""
 
@@ -82,9 +89,27 @@ def correlation(rate: Any, width: Any) -> Any:
 
 def signals(grids: Grids, velocity: Array) -> Complex[Array, "*velocity pulse"]:
     """The samples of a spectral line of unit power at each `velocity`."""
-    phase = velocity[..., None] * grids.rate
-    # The loop makes XLA store the cosines, which it would otherwise work out anew at every use.
-    return jax.lax.complex(*jax.lax.map(jnp.cos, jnp.stack([phase, phase - np.pi / 2])))
+    turns = velocity[..., None] * (grids.rate / (2 * np.pi))
+    turns -= jnp.round(turns)
+    return jax.lax.complex(*stored(_cosine, jnp.stack([turns, turns - 0.25])))
+
+
+def stored(function: Callable[[Array], Array], values: Array) -> Array:
+    """An elementwise `function` of real `values`, worked out once and with vector instructions.
+
+    On a CPU, XLA would merge it into the complex arithmetic that follows, and then repeat it,
+    one element at a time, at every use. It merges nothing across a loop.
+    """
+    halves = jnp.pad(values.ravel(), (0, values.size % 2)).reshape(2, -1)
+    return jax.lax.map(function, halves).ravel()[: values.size].reshape(values.shape)
+
+
+def _cosine(turns: Array) -> Array:
+    """``cos(2 pi turns)`` to single precision, several times faster than XLA's on a CPU."""
+    square, total = (turns - jnp.round(turns)) ** 2, _COSINE[-1]
+    for coefficient in _COSINE[-2::-1]:
+        total = total * square + coefficient
+    return total
 
 
 def square(values: Any) -> Any:

@@ -1,6 +1,5 @@
 """The velocities worth trying: peaks of the matched filter for a Gaussian spectrum."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -56,20 +55,18 @@ def search(
     samples: Complex[Array, " pulse"],
     weight: Float[Array, " pulse"],
     *,
-    notch: Float[Array, "mode pulse"] | None = None,
+    notch: Float[Array, " line"] | None = None,
     least_width: Array | float = 0.0,
 ) -> Candidates:
     """Find the aliases of the strongest echo in `samples`, of which `weight` marks the useful.
 
-    If ``notch.T @ notch`` was filtered out of the samples, its velocities are filled in from
-    those around them, so that an echo that straddles it keeps its place.
+    If a filter has taken the share `notch` out of each line, those velocities are filled in from
+    the ones around them, so that an echo that straddles it keeps its place.
     """
     energy = (samples.real**2 + samples.imag**2).sum()
     excess = _smooth(grids, periodogram(grids, grids.fourier, samples))
     if notch is not None:
-        lost = jax.vmap(partial(periodogram, grids, grids.fourier))(notch).sum(axis=0)
-        excess /= jnp.maximum(1 - _smooth(grids, lost) / samples.size, 0.4)
-        excess *= 1 - (notch**2).sum() / samples.size
+        excess *= (1 - notch.mean()) / jnp.maximum(1 - _smooth(grids, notch), 0.4)
     excess -= energy
     pairs = jnp.maximum(grids.kernels @ weight @ weight, 1e-6)
     coherent = excess / pairs[:, None]

@@ -16,6 +16,9 @@ from bayesrv.inversion.gate.model import GateFit, Reference, Residual
 from bayesrv.inversion.gate.search import Candidates, first_max, periodogram
 from bayesrv.inversion.gate.tables import COARSE, SNR_STEP, SNRS, Tables
 
+_FITS = 64
+"""Fits in a batch: so few that LAPACK does not wait on XLA's threads (`solve.one_at_a_time`)."""
+
 
 class Weighed(NamedTuple):
     """The evidence for each alias, and the Gaussian spectrum that fits best."""
@@ -68,7 +71,8 @@ def invert_tabled(
         # For weak echoes the sum over the tables is truer than Laplace's approximation.
         return result._replace(log_odds=logsumexp(best.log_weights) - log_empty), gate.residual
 
-    return jax.vmap(finish)(samples, power_prior, candidates, weighed)
+    gates = samples, power_prior, candidates, weighed
+    return jax.lax.map(lambda gate: finish(*gate), gates, batch_size=min(len(samples), _FITS))
 
 
 def weigh(

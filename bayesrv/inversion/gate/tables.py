@@ -16,6 +16,7 @@ from bayesrv.inversion.gate.bands import (
     N_ROWS,
     Response,
     independent_counts,
+    line_shares,
 )
 from bayesrv.inversion.gate.grids import Grids, make_grids, single
 from bayesrv.inversion.gate.model import correlation
@@ -88,7 +89,7 @@ def make_tables(
 def _one_width(grids: Grids, mask: np.ndarray, width: float) -> Tables:
     rate, lines = grids.rate.astype(float), grids.lines.astype(float)
     turn = np.subtract.outer(rate, rate)
-    pairs = grids.carriers.T @ grids.carriers * np.outer(mask, mask)
+    pairs = grids.together * np.outer(mask, mask)
     rho = correlation(rate, width) * pairs
     # Pulses that were not recorded get modes of their own, which are then emptied.
     values, vectors = np.linalg.eigh(rho - np.diag(1 - mask))
@@ -98,10 +99,7 @@ def _one_width(grids: Grids, mask: np.ndarray, width: float) -> Tables:
     slope = (vectors.T @ (turn * rho) @ vectors) ** 2
     information = SNRS**2 * (gains * (slope @ gains)).sum(axis=0)
 
-    spread = max(BUMP * width, 0.5 * (lines[1] - lines[0]))
-    weights = np.exp(-0.5 * ((lines[:, None] - width * CENTRES) / spread) ** 2)
-    weights = np.where(weights > 1e-3, weights, 0)
-    weights /= weights.sum(axis=0)
+    weights = line_shares(lines / width, max(BUMP, 0.5 * (lines[1] - lines[0]) / width))
     signals = np.exp(1j * np.outer(rate, lines))
     modes = np.hstack([vectors.T @ (signals * carrier[:, None]) for carrier in grids.carriers])
     used = np.tile(weights, (len(grids.carriers), 1)).T
