@@ -117,12 +117,14 @@ def first_pulse_check(recording):
 
     rows = []
     for ray, noise in enumerate(recording.noise_power):
-        power = np.abs(recording.iq[ray : ray + 1][0, :, :70].astype(complex)) ** 2
+        power = np.abs(recording.iq[ray : ray + 1][0].astype(complex)) ** 2
+        gates = np.isfinite(power[::7]).all(axis=0)
+        power = power[:, gates]
         later = np.arange(len(power)) % 7 > 0
         samples = average_powers(recording, ray, pulses=later)
         found = invert_power(*samples[:2], n_averaged=samples.n_averaged, noise_power=noise)
         clean = np.nanmean(power[~later], axis=0)
         error = np.nanstd(power[~later], axis=0, ddof=1) / np.sqrt(np.sum(~later))
         plain = np.nanmean(power[later], axis=0)
-        rows.append([found.estimate[:70], found.sd[:70], clean - noise, error, plain - noise])
+        rows.append([found.estimate[gates], found.sd[gates], clean - noise, error, plain - noise])
     return np.array(rows, float).swapaxes(0, 1) / recording.noise_power[:, None]

@@ -101,9 +101,9 @@ def prfs(n=48):
             report("measured rain", rain, (32, 33), count)
 
 
-def _problems(rng):
+def problems():
     """Name, inversion, arguments, keywords, and which elements have strong data."""
-    matrix, everything = cases.code_matrix(), slice(None)
+    rng, matrix, everything = np.random.default_rng(0), cases.code_matrix(), slice(None)
     profile = 10 ** rng.uniform(2, 2.7, 20)
     for count in (5000, 22):
         power = cases.averages(rng, matrix @ profile + 1, count)
@@ -126,19 +126,25 @@ def _problems(rng):
     yield "25 dB, 3 m/s", bayesrv.invert_moments, args, {"noise_power": 1.0}, everything
 
 
-def nuts():
+def compare(inversion, args, keywords):
+    """Fast SDs over those of NUTS, the largest r_hat, and the draws."""
     import arviz
 
+    fast = inversion(*args, **keywords)
+    drawn = bayesrv.sample(inversion, *args, seed=0, **keywords)
+    names = fast.names or list(drawn.posterior.data_vars)
+    ratio = fast.sd / np.hstack([drawn.posterior[v].std(("chain", "draw")) for v in names])
+    r_hat = max(float(arviz.rhat(drawn)[v].max()) for v in names)
+    return np.asarray(ratio), r_hat, drawn
+
+
+def nuts():
     print("Fast SD over that of NUTS. Target where data are strong: 0.85-1.15, r_hat under 1.02")
     print(f"{'':40} least  median   most   elsewhere: median   r_hat  divergent")
-    for name, inversion, args, keywords, strong in _problems(np.random.default_rng(0)):
-        if len(sys.argv) > 2 and inversion.__name__ not in sys.argv:
+    for name, inversion, args, keywords, strong in problems():
+        if set(sys.argv) & set(bayesrv.__all__) and inversion.__name__ not in sys.argv:
             continue
-        fast = inversion(*args, **keywords)
-        drawn = bayesrv.sample(inversion, *args, seed=0, **keywords)
-        names = fast.names or list(drawn.posterior.data_vars)
-        ratio = fast.sd / np.hstack([drawn.posterior[v].std(("chain", "draw")) for v in names])
-        r_hat = max(float(arviz.rhat(drawn)[v].max()) for v in names)
+        ratio, r_hat, drawn = compare(inversion, args, keywords)
         spread = "{:5.2f} {:7.2f} {:6.2f}".format(*np.quantile(ratio[strong], [0, 0.5, 1]))
         rest = "" if isinstance(strong, slice) else f"{np.median(ratio[~strong]):.2f}"
         divergent = float(drawn.sample_stats["diverging"].mean())

@@ -1,0 +1,62 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import bayesrv
+from bayesrv import BayesrvError, sampling
+from bayesrv.posterior import Density
+from tests import spectral_cases as cases
+from tests.benchmarks.spectra import compare, problems
+
+PROBLEMS = {problem[0]: problem[1:] for problem in problems()}
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "5000 averages",
+        pytest.param("1.5 m/s, noise 0.02", marks=slow),
+        pytest.param("two peaks", marks=slow),
+        pytest.param("one peak", marks=slow),
+    ],
+)
+def test_strong_data_agree_with_the_fast_answer(name):
+    inversion, args, keywords, strong = PROBLEMS[name]
+    ratio, r_hat, drawn = compare(inversion, args, keywords)
+    assert np.median(ratio[strong]) == pytest.approx(1, abs=0.15)
+    assert r_hat < 1.02
+    if inversion is bayesrv.invert_power:
+        assert drawn.posterior["power"].dims == ("chain", "draw", "range")
+
+
+@slow
+def test_the_gaussian_answer_leaves_out_the_other_aliases():
+    inversion, args, keywords, _ = PROBLEMS["3 m/s, noise 0.15"]
+    ratio, _, drawn = compare(inversion, args, keywords)
+    assert ratio[1] < 0.3
+    fast = inversion(*args, **keywords)
+    near = np.abs(drawn.posterior["velocity"].values - float(fast.estimate[1])) < 4
+    assert near.mean() == pytest.approx(float(fast.alias_probability[0]), abs=0.1)
+
+
+def test_modes_are_weighed_by_mass_and_not_by_height():
+    """A wide mode with 0.8 of the mass, and a tall one whose width is misjudged."""
+
+    def log_density(x):
+        wide = jnp.log(0.8 / 2**2) - 0.5 * jnp.sum((x - 30) ** 2) / 2**2
+        return jnp.logaddexp(wide, jnp.log(0.2 / 0.1**2) - 0.5 * jnp.sum(x**2) / 0.1**2)
+
+    modes, roots = jnp.array([[30.0, 30], [0, 0]]), jnp.stack([2 * jnp.eye(2), 0.2 * jnp.eye(2)])
+    drawn, _ = sampling._draw(Density(log_density, modes, roots, lambda x: {"x": x}), 0, 1000, 2)
+    far = drawn["x"][..., 0] > 10
+    assert far.mean() == pytest.approx(0.8, abs=0.04)
+    assert drawn["x"][far].std() == pytest.approx(2, rel=0.1)
+
+
+def test_bad_requests_are_named():
+    with pytest.raises(BayesrvError, match="can sample invert_power"):
+        bayesrv.sample(print, seed=0)
+    batch = np.ones((2, 26)), cases.code_matrix()
+    with pytest.raises(BayesrvError, match="one problem at a time"):
+        bayesrv.sample(bayesrv.invert_power, *batch, n_averaged=22, noise_power=1, seed=0)
