@@ -13,16 +13,18 @@ from tests.benchmarks.papers import percent, table
 
 
 def dealias(data):
-    """Over the gates with echo: which are off their neighbours, by method, and our probability.
+    """Over the gates with moving echo: which are off their neighbours, by method, and our probability.
 
     Off means further than the long PRT's Nyquist velocity from the 5 x 5 median of the radar's
     own velocities, modulo the extended interval, past which one gate cannot see.
     """
     with xr.open_dataset(next(Path(data).glob("sweeps/*DOW8*")), decode_timedelta=False) as rhi:
         extended = float(rhi.nyquist_velocity[0])
-        echo = median_filter(rhi.NCP.values, 5) > 0.5
+        own, neighbours = rhi.VEL.values, median_filter(rhi.VEL.values, 5)
+        # At the edge of ground clutter the median is no yardstick: the jump there is real.
+        echo = (median_filter(rhi.NCP.values, 5) > 0.5) & (abs(own) >= 1) & (abs(neighbours) >= 1)
         folded = np.stack([rhi.VS1.values[echo], rhi.VL1.values[echo]], axis=-1)
-        own, neighbours = rhi.VEL.values[echo], median_filter(rhi.VEL.values, 5)[echo]
+    own, neighbours = own[echo], neighbours[echo]
     nyquist = extended / np.array([2, 3])
     posterior = alias_posterior(folded, nyquist, sd=0.5, max_velocity=extended)
     found = {
