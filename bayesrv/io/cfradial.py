@@ -4,6 +4,10 @@ The format has one range axis. Sweeps whose gates differ are written on the unio
 ranges, so that any reader finds each value at its true range and nothing is resampled;
 ``sweep_has_gate`` records which of those gates each sweep owns.
 
+Sweeps are stored in order of time, under their own numbers, because xradar sorts the whole table
+by time before it cuts out the sweeps. For the same reason a sweep that overlaps the one before
+it is delayed, by the seconds in ``sweep_time_delay``.
+
 xradar's reader is not used: it sorts the rays and drops global attributes that it does not know.
 """
 
@@ -20,7 +24,7 @@ from bayesrv.status import Status
 
 _FILL = -9999.0
 _TEXT_LENGTH = 32
-_OWN_GATES = "sweep_has_gate"
+_OWN_GATES, _DELAY = "sweep_has_gate", "sweep_time_delay"
 _INSTRUMENT = {
     "nyquist_velocity": "meters per second",
     "unambiguous_range": "meters",
@@ -37,7 +41,9 @@ _REQUIRED = ("title", "institution", "references", "source", "history", "comment
 
 def write_cfradial(tree: xr.DataTree, path: Path) -> None:
     """Write the volume `tree`, keeping the order of its rays."""
-    sweeps = sweeps_of(tree)
+    numbered = sweeps_of(tree)
+    order = np.argsort([sweep["time"].values.min() for sweep in numbered], kind="stable")
+    sweeps, place = [numbered[i] for i in order], np.argsort(order)
     ranges = [sweep["range"].values.astype(np.float32) for sweep in sweeps]
     axis = np.unique(np.concatenate(ranges))
     columns = [np.searchsorted(axis, own) for own in ranges]
@@ -50,9 +56,10 @@ def write_cfradial(tree: xr.DataTree, path: Path) -> None:
         sizes = {"time": edges[-1], "range": axis.size, "sweep": len(sweeps)}
         for name, size in (sizes | {"string_length": _TEXT_LENGTH}).items():
             file.createDimension(name, size)
-        _write_volume(file, tree, sweeps, edges)
-        _write_range(file, axis, columns)
-        _write_rays(file, sweeps, text(tree["time_coverage_start"].values))
+        _write_volume(file, tree, edges[place], edges[place + 1] - 1)
+        _write_range(file, axis, [columns[i] for i in place])
+        _write_times(file, sweeps, place, text(tree["time_coverage_start"].values))
+        _write_rays(file, sweeps)
         for name in dict.fromkeys(name for sweep in sweeps for name in field_names(sweep)):
             _write_field(file, name, sweeps, edges, columns)
 
@@ -79,8 +86,9 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _write_volume(
-    file: netCDF4.Dataset, tree: xr.DataTree, sweeps: list[xr.Dataset], edges: np.ndarray
+    file: netCDF4.Dataset, tree: xr.DataTree, first: np.ndarray, last: np.ndarray
 ) -> None:
+    sweeps = sweeps_of(tree)
     _put(file, "volume_number", (), np.int32(0))
     for name in ("platform_type", "instrument_type", "time_coverage_start", "time_coverage_end"):
         _put(file, name, (), text(tree[name].values))
@@ -88,8 +96,8 @@ def _write_volume(
         _put(file, name, (), tree[name].values, **tree[name].attrs)
     _put(file, "sweep_number", ("sweep",), np.arange(len(sweeps), dtype=np.int32))
     _put(file, "fixed_angle", ("sweep",), tree["sweep_fixed_angle"].values, units="degrees")
-    _put(file, "sweep_start_ray_index", ("sweep",), edges[:-1].astype(np.int32))
-    _put(file, "sweep_end_ray_index", ("sweep",), (edges[1:] - 1).astype(np.int32))
+    _put(file, "sweep_start_ray_index", ("sweep",), first.astype(np.int32))
+    _put(file, "sweep_end_ray_index", ("sweep",), last.astype(np.int32))
     for name in _SWEEP_TEXT:
         if any(name in sweep for sweep in sweeps):
             words = [text(sweep[name].values) if name in sweep else "" for sweep in sweeps]
@@ -120,11 +128,23 @@ def _write_range(file: netCDF4.Dataset, axis: np.ndarray, columns: list[np.ndarr
         _put(file, _OWN_GATES, ("sweep", "range"), owned, long_name="the sweep has this gate")
 
 
-def _write_rays(file: netCDF4.Dataset, sweeps: list[xr.Dataset], start: str) -> None:
-    elapsed = np.concatenate([sweep["time"].values for sweep in sweeps]) - np.datetime64(start[:-1])
-    seconds = np.nan_to_num(elapsed / np.timedelta64(1, "s"))
-    _put(file, "time", ("time",), seconds, standard_name="time", units=f"seconds since {start}")
+def _write_times(
+    file: netCDF4.Dataset, sweeps: list[xr.Dataset], place: np.ndarray, start: str
+) -> None:
+    seconds, delays, latest = [], np.zeros(len(sweeps)), 0.0
+    for i, sweep in enumerate(sweeps):
+        own = (sweep["time"].values - np.datetime64(start[:-1])) / np.timedelta64(1, "s")
+        own = np.nan_to_num(own, nan=latest)
+        delays[i] = np.ceil(1e3 * max(latest - own.min(), 0)) / 1e3
+        seconds.append(np.maximum(own + delays[i], latest))
+        latest = seconds[-1].max()
+    units = f"seconds since {start}"
+    _put(file, "time", ("time",), np.concatenate(seconds), standard_name="time", units=units)
+    if delays.any():
+        _put(file, _DELAY, ("sweep",), delays[place], long_name="seconds added to the true times")
 
+
+def _write_rays(file: netCDF4.Dataset, sweeps: list[xr.Dataset]) -> None:
     found: dict[str, dict[str, Any]] = {}
     for sweep in sweeps:
         per_ray = (ray_dimension(sweep),)
@@ -198,6 +218,9 @@ def read_cfradial(path: Path) -> xr.DataTree:
         sweep = rays.isel(time=slice(first[i], last[i] + 1), sweep=i)
         if _OWN_GATES in sweep:
             sweep = sweep.isel(range=sweep[_OWN_GATES].values == 1).drop_vars(_OWN_GATES)
+        if _DELAY in sweep:
+            delay = np.timedelta64(round(1e3 * float(sweep[_DELAY])), "ms")
+            sweep = sweep.assign_coords(time=sweep["time"].values - delay).drop_vars(_DELAY)
         if "range" not in sweep.xindexes:  # From version 1.4, each sweep may have its own.
             sweep = sweep.isel(range=np.isfinite(sweep["range"].values)).set_xindex("range")
         if "fixed_angle" in sweep:
