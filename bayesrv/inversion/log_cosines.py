@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bayesrv.echo import gaussian_correlation, line_acf
-from bayesrv.inversion import lag_data
+from bayesrv.echo import gaussian_correlation, line_acf, phase_per_velocity
+from bayesrv.inversion import arguments, lag_data
 from bayesrv.inversion.lag_data import LagData, stack
 from bayesrv.solve import best_step, ridge_root
 
@@ -53,13 +53,13 @@ class Problem(NamedTuple):
 
     @classmethod
     def builder(
-        cls, lags: Array, velocity: Array, wavelength: Any
+        cls, lags: Array, velocity: Array, wavelength: Any, n_waves: int
     ) -> Callable[[Array, Array], "Problem"]:
         """What turns an ACF and its errors into a problem, with all that a batch shares done."""
         fourier = stack(line_acf(lags[:, None], velocity, wavelength))
         index = np.arange(velocity.size)
-        waves = np.cos(np.pi * np.outer(index + 0.5, index) / index.size)
-        cosines = jnp.asarray(waves * np.where(index > 0, np.sqrt(2), 1), velocity.dtype)
+        waves = np.cos(np.pi * np.outer(index + 0.5, index[:n_waves]) / index.size)
+        cosines = jnp.asarray(waves * np.where(index[:n_waves] > 0, np.sqrt(2), 1), velocity.dtype)
         narrow = _bumps(velocity, velocity, lag_data.resolution(lags, wavelength))
         shared = cosines, narrow, fourier @ narrow.T
 
@@ -80,8 +80,8 @@ class Problem(NamedTuple):
 
     def amplitude(self, length: Array) -> Float[Array, " wave"]:
         """Prior SD of each cosine coefficient."""
-        size = self.velocity.size
-        wavenumber = jnp.pi * jnp.arange(size, dtype=length.dtype) / (size * self.spacing)
+        size, n_waves = self.cosines.shape
+        wavenumber = jnp.pi * jnp.arange(n_waves, dtype=length.dtype) / (size * self.spacing)
         density = (1 + (wavenumber * length) ** 2 / 5) ** -3
         variance = _SHAPE_SD**2 * density / density.sum()
         return jnp.sqrt(variance.at[0].add(_LEVEL_SD**2))
@@ -139,7 +139,7 @@ class Problem(NamedTuple):
                 length = moved
             evidence = -cost - log_volume
             hopeful = evidence + 4 * jnp.abs(evidence - before) > rival + 1
-            going = hopeful & (distance > 0.3) & (count < _MAX_STEPS)
+            going = hopeful & (distance > 0.5) & (count < _MAX_STEPS)
             return Fit(series, length, evidence, distance), going, count + 1
 
         far = jnp.asarray(jnp.inf, series.dtype)
@@ -219,6 +219,14 @@ class Problem(NamedTuple):
 
     def shifted(self, series: Array, shift: Array) -> Array:
         return self.series(jnp.roll(self.spectrum(series), shift))
+
+
+def count_waves(lags: Any, velocity: Any, wavelength: Any) -> int:
+    """How many cosines to keep: a little past the finest ripple that the longest lag sees."""
+    if arguments.traced(lags, velocity, wavelength):
+        return len(velocity)
+    rate = -phase_per_velocity(np.abs(np.asarray(lags)).max(), float(wavelength))
+    return min(len(velocity), max(int(1.2 * rate * np.ptp(np.asarray(velocity)) / np.pi), 96))
 
 
 def _bumps(velocity: Array, centre: Array, width: Array) -> Float[Array, "... bin"]:

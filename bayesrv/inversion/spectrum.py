@@ -4,6 +4,7 @@ Pirttila et al. (2005), section 4: ``acf = fourier @ s + error``, with ``s`` non
 and zero outside the grid. Here ``log s`` is a Gaussian process, and the data choose how smooth.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from bayesrv.inversion import arguments, lag_data
-from bayesrv.inversion.log_cosines import Fit, Problem, factor
+from bayesrv.inversion.log_cosines import Fit, Problem, count_waves, factor
 from bayesrv.inversion.spectral import SpectrumPosterior
 from bayesrv.posterior import Density, flag, goodness_of_fit, pytree
 from bayesrv.solve import map_batch, ridge_root
@@ -66,7 +67,7 @@ def invert_spectrum(
             peak. By default the data choose it.
     """
     prepared = _prepare(acf, lags, velocity, wavelength, acf_sd, acf_covariance, smoothness)
-    return _invert(*prepared, wavelength, smoothness)
+    return _invert(*prepared, wavelength, smoothness, count_waves(lags, velocity, wavelength))
 
 
 def density(
@@ -82,10 +83,11 @@ def density(
     """The posterior that `invert_spectrum` summarises, at the smoothness that it chooses."""
     prepared = _prepare(acf, lags, velocity, wavelength, acf_sd, acf_covariance, smoothness)
     arguments.require_single(prepared[0].shape[:-1])
+    n_waves = count_waves(lags, velocity, wavelength)
 
     @jax.jit
     def prepare() -> tuple[Problem, Array, Array, Array, Array]:
-        problem = Problem.builder(*prepared[2:], wavelength)(*prepared[:2])
+        problem = Problem.builder(*prepared[2:], wavelength, n_waves)(*prepared[:2])
         fit = problem.search(smoothness)
         amplitude = problem.amplitude(fit.length)
         shifts, probability = problem.aliases(problem.spectrum(fit.series))
@@ -118,11 +120,17 @@ def _prepare(
     return *data, arguments.as_array("velocity", velocity)
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=6)
 def _invert(
-    acf: Array, error: Array, lags: Array, velocity: Array, wavelength: Any, smoothness: Any
+    acf: Array,
+    error: Array,
+    lags: Array,
+    velocity: Array,
+    wavelength: Any,
+    smoothness: Any,
+    n_waves: int,
 ) -> AcfSpectrumPosterior:
-    build = Problem.builder(lags, velocity, wavelength)
+    build = Problem.builder(lags, velocity, wavelength, n_waves)
 
     def one(acf: Array, error: Array) -> AcfSpectrumPosterior:
         problem = build(acf, error)
