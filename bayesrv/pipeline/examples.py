@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesrv import simulate
+from bayesrv.classic import pulse_pair
 from bayesrv.errors import BayesrvError
 from bayesrv.io.iq_netcdf import to_dataset
 from bayesrv.limits import MAX_LOADED_BYTES, check_shape
@@ -72,7 +73,8 @@ def demo(*, progress: bool) -> tuple["Figure", str]:
     recording = simulate.sweep(setup.schedule, scene, ranges=ranges, azimuth=azimuth)
     result = invert(recording, model=setup, max_velocity=48.0, progress=progress)
     ours = screen(result)["sweep_0"].to_dataset()
-    classic = invert(recording, method="pulse-pair")["sweep_0"].to_dataset()
+    folded = pulse_pair(recording.iq[:].mT, setup.schedule, noise_power=1.0).velocity
+    classic = ours.assign(VRADH=ours["VRADH"].copy(data=folded))
     truth = ours.assign(VRADH=ours["VRADH"].copy(data=scene[0].velocity))
 
     figure = Figure(figsize=(11, 9), layout="constrained")

@@ -14,7 +14,7 @@ from bayesrv.schedule import Schedule
 
 _RAYS, _GATES = 24, 1024
 """How many of each the estimate looks at."""
-_COHERENT = 3.5
+_COHERENT = 3.2
 """Score of the matched filter under which a gate counts as noise alone."""
 _UNDER = 8.0
 """The trial noise lies this far under the last estimate, so that the fits must find the floor."""

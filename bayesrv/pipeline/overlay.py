@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesrv.inversion.gate.model import FEWEST_PULSES, Residual, square
+from bayesrv.inversion.gate.model import FEWEST_PULSES, Residual
 from bayesrv.pipeline.engine import Engine, put, take
 from bayesrv.pipeline.joint import Joint
 from bayesrv.pipeline.layout import Layout, spacing
@@ -13,9 +13,11 @@ _CLIP = 4.0
 """Squared residuals are cut off here, so that a few samples cannot decide."""
 _SUSPICIOUS = 4.0
 """Their mean excess times the root of their count, past which a range is searched."""
+_UNEVEN = 7.5
+"""The same for the logs of the squared residuals, less their gate's mean."""
 _TELLING = 1.3
 """Their mean excess past which a range that the user wants is modelled without a search."""
-_DETECTED, _DETECTED_BEYOND = 4.5, 5.5
+_DETECTED, _DETECTED_BEYOND = 4.0, 4.7
 """Peak of the matched filter, in SDs, that shows an echo: within the wanted ranges, and past."""
 _MURKY = 0.4
 """A spectrum wider than this share of the widest may be a mixture of echoes."""
@@ -42,12 +44,14 @@ def invert_overlay(
     pending = np.ones(n_rays, bool)
     n_gates = rays.samples.shape[2]
     power, _, width = fits.fit.moments.reshape(n_rays, -1, 3)[:, :n_gates].T
-    murky = (width > _MURKY * engine.grids.max_width) & (power > 2)
-    residual.excess[...] = np.where(murky.T[:, None], _CLIP, residual.excess)
+    gate, ray = np.nonzero((width > _MURKY * engine.grids.max_width) & (power > 2))
+    residual.excess[ray, :, gate] *= _CLIP**2
     for attempt in range(_SEARCHES):
         found = _detect(engine, rays, layout, n_wanted, residual, hidden & ~active & pending[:, None])
         active |= found
         pending = (found if attempt else active).any(axis=1)
+        if not pending.any():
+            break
         members = _members(rays, layout, active & pending[:, None])
         _drop_earlier(rays, layout, members)
         cost = np.cumsum(members.sum(axis=1)) * 8 * n_pulses**2 // _MESSAGE_BYTES
@@ -58,7 +62,8 @@ def invert_overlay(
             kept = joint.recorded & layout.own[joint.range]
             for on_samples, new in zip(residual, joint.residual, strict=True):
                 on_samples[tuple(index[kept] for index in joint.place)] = new[kept]
-    _report_unseen(rays, layout, n_wanted, fits, active, twins)
+    if folded[:n_wanted].any():
+        _report_unseen(rays, layout, n_wanted, fits, active, twins)
 
 
 def _detect(
@@ -73,16 +78,19 @@ def _detect(
     recorded = np.isfinite(rays.samples)
     wanted = np.arange(layout.ranges.size) < n_wanted
     count = np.maximum(layout.heard(recorded), 1)
+    open_ = open_ & (count >= FEWEST_PULSES)
     level = layout.heard((np.minimum(residual.excess, _CLIP) - 1) * recorded) / count
+    suspicious = level * np.sqrt(count) > _SUSPICIOUS
     # Without a phase code a white floor says nothing of where it came from. Then only samples
     # that are worse than the rest of their gate point past the ranges that the user expects.
     coded = _coded(rays.phases, 1)
     if not coded.all():
-        uneven = layout.heard((np.minimum(square(residual.error), _CLIP) - 1) * recorded) / count
-        level = np.where(coded[:, None] | wanted, level, uneven)
-    open_ = open_ & (count >= FEWEST_PULSES) & (level * np.sqrt(count) > _SUSPICIOUS)
-    found = open_ & (level > _TELLING) & wanted
-    ray, distance = np.nonzero(open_ & ~found & (coded[:, None] | wanted | (level > _TELLING / 2)))
+        logs = np.log(residual.excess + np.float32(1e-3)) * recorded
+        logs -= logs.sum(axis=1, keepdims=True) / np.maximum(recorded.sum(axis=1, keepdims=True), 1)
+        uneven = layout.heard(logs * recorded) / np.sqrt(count) > _UNEVEN
+        suspicious = np.where(coded[:, None] | wanted, suspicious, uneven)
+    found = open_ & suspicious & (level > _TELLING) & wanted
+    ray, distance = np.nonzero(open_ & suspicious & ~found)
     if ray.size:
         at = ray[:, None], layout.pulse[distance], layout.gate[distance]
         present = recorded[at] & (at[2] >= 0)

@@ -23,7 +23,7 @@ _TAILS = 0.01
 """White share of the Gaussian spectra that weigh the aliases, in place of unknown tails."""
 _MOST_EXACT = 6
 """Aliases past this many keep their rough likelihood."""
-_SURE_ECHO = 8.0
+_SURE_ECHO = 5.5
 """Score of the search past which the hypothesis of no echo goes unweighed."""
 _OCCAM, _CLUTTER_OCCAM = 8.0, 2.3
 """Nats: more than a Gaussian spectrum's three unknowns cost, and what the clutter's power does."""

@@ -13,7 +13,7 @@ _USUAL_WIND, _FASTEST_WIND = 48.0, 90.0
 """m/s. Without a limit from the user, velocities past the first are unlikely; the second is the
 limit on a schedule that has no unambiguous velocity within reach."""
 _N_KERNELS = 4
-_MOST_ALIASES = 16
+_MOST_ALIASES, _SPARSE_ALIASES = 16, 7
 _TRIALS_A_BLOCK = 16
 _MOST_LINES = 20_000
 
@@ -107,7 +107,11 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
     previous = np.where(np.tril(pairs).any(axis=1), (np.tril(pairs) * (index + 1)).argmax(axis=1), index)
     since = (times - times[previous])[:, None]
     turns = line_acf(-since, velocity, wavelength[:, None])
-    n_aliases = int(np.clip(np.ceil(max(usual / typical + 2, max_velocity / typical)), 3, _MOST_ALIASES))
+    # The farthest gates hear only the pulses with the longest intervals, and have more aliases.
+    farthest = np.diff(times[schedule.intervals > 0.99 * schedule.intervals.max()])
+    sparse = usual / nyquist_velocity(np.median(farthest), wavelength.min()) if farthest.size else 0
+    wanted = max(usual / typical + 2, max_velocity / typical, min(sparse + 1, _SPARSE_ALIASES))
+    n_aliases = int(np.clip(np.ceil(wanted), 3, _MOST_ALIASES))
     grids = Grids(
         rate=phase_per_velocity(times, wavelength),
         carriers=carriers,

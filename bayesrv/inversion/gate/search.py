@@ -28,7 +28,7 @@ class Candidates(NamedTuple):
     width: Float[Array, ""]
     """A first guess, m/s."""
     score: Float[Array, ""]
-    """Height of the first peak, in SDs of what white samples would give."""
+    """Height of the first peak, as a normal score among those of white samples."""
 
     @property
     def decisive(self) -> Bool[Array, "..."]:
@@ -117,7 +117,7 @@ def search(
         log_prior=jnp.where(found, jnp.maximum(log_prior, -20), -jnp.inf),
         handicap=rough - rough[0],
         width=_width(grids, heights, kernel),
-        score=(heights * pairs / spread).max(),
+        score=_score(jnp.maximum(heights * pairs, 0) / energy, energy / spread),
     )
 
 
@@ -129,6 +129,11 @@ def _smooth(grids: Grids, lines: Float[Array, " line"]) -> Float[Array, "kernel 
     windows = jnp.hstack([blocks[shift : shift + n_blocks] for shift in range(n_shifts)])
     smoothed = windows @ grids.smoothing.reshape(n_shifts * block, -1)
     return smoothed.reshape(n_blocks, n_kernels, n_trials).swapaxes(0, 1).reshape(n_kernels, -1)
+
+
+def _score(excess: Float[Array, " kernel"], precision: Float[Array, " kernel"]) -> Array:
+    """The normal score of the highest relative `excess`, which has a Gamma law's long tail."""
+    return jnp.nan_to_num(precision * jnp.sqrt(2 * jnp.abs(excess - jnp.log1p(excess)))).max()
 
 
 def _width(grids: Grids, heights: Float[Array, " kernel"], kernel: Array) -> Float[Array, ""]:

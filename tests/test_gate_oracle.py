@@ -1,0 +1,91 @@
+"""The fast paths of one gate against plain dense algebra in double precision."""
+
+import jax
+import numpy as np
+import pytest
+
+from bayesrv import Schedule
+from bayesrv.inversion.gate import bands, bank, covariance, model, tabled
+from bayesrv.inversion.gate.clutter import make_ground
+from bayesrv.inversion.gate.grids import make_grids
+from bayesrv.inversion.gate.search import Candidates
+from bayesrv.inversion.gate.tables import COARSE, SNRS, make_tables
+from tests import scenes
+from tests.spectra_zoo import TDWR, noise, peak
+
+TWO_CARRIERS = Schedule(
+    np.cumsum(np.tile([0.5e-3, 0.5e-3, 0.6e-3, 0.4e-3], 8)), np.tile([5.6e9, 5.62e9], 16)
+)
+
+
+def gaussian(schedule, velocity, width):
+    turn = 4 * np.pi * np.subtract.outer(schedule.times, schedule.times) / schedule.wavelength
+    together = schedule.frequency[:, None] == schedule.frequency
+    return np.exp(-0.5 * (width * turn) ** 2 - 1j * velocity * turn) * together
+
+
+def log_likelihood(matrix, z):
+    return -(z.conj() @ np.linalg.solve(matrix, z)).real - np.linalg.slogdet(matrix)[1]
+
+
+def test_the_quick_cosine_is_right():
+    grids = make_grids(TDWR, None, None)
+    velocity = np.float32([-71.3, 0, 0.01, 48])
+    expected = np.exp(1j * velocity[:, None].astype(float) * grids.rate)
+    assert np.abs(model.signals(grids, velocity) - expected).max() < 1e-4
+
+
+@pytest.mark.parametrize(("schedule", "snr"), [(TDWR, 5), (TDWR, 45), (TWO_CARRIERS, 20)])
+def test_tables_in_single_precision_give_the_exact_likelihood(schedule, snr):
+    rng, size = np.random.default_rng(snr), schedule.times.size
+    kept = np.arange(size) % 7 != 3 if schedule is TWO_CARRIERS else np.ones(size, bool)
+    truth = 10 ** (snr / 10) * gaussian(schedule, 21.0, 2.0) + np.eye(size)
+    z = np.linalg.cholesky(truth) @ noise(rng, size) * kept
+    grids = make_grids(schedule, None, None)
+    tables = make_tables(schedule, tuple(kept.tolist()), None, None)
+    found = Candidates(np.float32([21]), *np.zeros((2, 1), "f4"), 0.0, 0.0)
+
+    @jax.jit
+    def whiten(grids, tables, z):
+        prior = jax.numpy.array(model.ANY_POWER)
+        return tabled.whiten(grids, tables, 1.0, prior, tabled.weigh(grids, tables, 1, z, prior, found))
+
+    reference = whiten(grids, tables, z.astype("c8")).reference
+    assert reference.width == pytest.approx(2, rel=0.45)
+    assert np.isclose(reference.power, SNRS[::COARSE]).any()
+    matrix = float(reference.power) * gaussian(schedule, 21.0, float(reference.width)) + np.eye(size)
+    expected = log_likelihood(matrix[np.ix_(kept, kept)], z[kept])
+    assert reference.log_likelihood == pytest.approx(expected, abs=0.1)
+
+
+@pytest.mark.parametrize("cnr", [20, 70, 90])
+def test_the_filter_bank_keeps_its_precision_under_clutter(cnr):
+    rng = np.random.default_rng(cnr)
+    z = scenes.echoes(rng, TDWR, peak(0, 3), 20, 4.0) + scenes.ground(rng, TDWR, cnr)
+    z = (z + noise(rng, 64)).astype("c8")
+    grids, ground = make_grids(TDWR, None, None), make_ground(TDWR, None, None, 0.25)
+    state = covariance.first_state(np.array([100.0]), 10 ** (cnr / 10))
+    state = jax.tree.map(lambda a: a[0], state)._replace(width=np.float32(3))
+    gate = covariance.Gate(z, np.ones(64, "f4"), np.float32(model.ANY_POWER))
+    with jax.enable_x64(True):
+        powers, response, filtered = _bank(grids, ground, gate, state)
+
+    clutter = 10 ** (cnr / 10) * gaussian(TDWR, 0, 0.25)
+    matrix = 100 * gaussian(TDWR, 4, 3) + clutter + np.eye(64)
+    assert -filtered.own[-1] - filtered.log_determinant == pytest.approx(
+        log_likelihood(matrix, z), abs=0.1
+    )
+    inverse = np.linalg.inv(matrix)
+    bumps = [inverse @ gaussian(TDWR, 4 + 3 * c, 3 * bands.BUMP) for c in bands.CENTRES[3:-3]]
+    means = np.trace(bumps, axis1=1, axis2=2).real
+    expected = np.einsum("i,bij,j->b", z.conj(), bumps, inverse @ z).real / means
+    assert np.asarray(powers[3:-5]) == pytest.approx(expected, rel=0.05)
+    slopes = 100 * np.einsum("aij,bji->ab", bumps, bumps).real / means[:, None]
+    shares = np.asarray(bands.bump_powers(np.zeros(bands.N_UNKNOWNS, "f4")))[3:-3]
+    assert np.asarray(response.bumps[3:-5, 3:-3] * shares) == pytest.approx(slopes * shares, abs=0.02)
+
+
+@jax.jit
+def _bank(grids, ground, gate, state):
+    filtered = bank.apply_bank(grids, ground, gate, state, jax.numpy.float32(4))
+    return *bank.band_powers(grids, gate, state, filtered)[:2], filtered

@@ -1,0 +1,126 @@
+"""Overlaid echoes, on schedules of 64 pulses at C band that share the compiled code of TDWR."""
+
+import jax
+import numpy as np
+import pytest
+
+import bayesrv
+from bayesrv import Schedule, Status, simulate
+from bayesrv.inversion.gate import bands, covariance, messages
+from bayesrv.pipeline import engine
+from tests import scenes
+from tests.spectra_zoo import TDWR, WAVELENGTH, noise, peak
+
+UNIT = 647e-6 / 8
+RANGE_UNIT = scenes.C * UNIT / 2
+BLOCKS = Schedule.multi_pri(UNIT * np.array([8, 9, 10, 11]), 16, wavelength=WAVELENGTH)
+UNIFORM = Schedule.uniform(10 * UNIT, 64, wavelength=WAVELENGTH)
+
+
+def scene(schedule, snr, coded, n_rays=8):
+    """A Dataset with 2 m/s echoes of these SNRs by range, and their velocities."""
+    rng = np.random.default_rng(0)
+    velocity = rng.uniform(-14, 14, (n_rays, len(snr)))
+    returns = scenes.echoes(rng, schedule, peak(0, 2), np.array(snr, float), velocity)
+    return scenes.overlaid(rng, schedule, UNIT, returns, coded), velocity
+
+
+def invert(data, n_ranges=None, **options):
+    reach = n_ranges and n_ranges * RANGE_UNIT
+    return bayesrv.invert(data, max_range=reach, spatial=False, **options)["sweep_0"].ds
+
+
+def assert_recovered(sweep, velocity, snr, ranges):
+    error = np.abs(sweep["VRADH"].values[:, ranges] - velocity[:, ranges])
+    assert np.mean(error < 2) > 0.93
+    assert np.mean(error < 1.645 * sweep["VRADH_SD"].values[:, ranges]) > 0.72
+    assert np.nanmean(sweep["SNRH"].values[:, ranges] - np.array(snr)[ranges]) == pytest.approx(
+        0, abs=1
+    )
+
+
+@pytest.mark.parametrize("coded", [True, False])
+def test_a_long_far_patch_and_the_weak_echo_under_it_are_both_recovered(coded):
+    snr = [18] * 7 + [np.nan] * 4 + [38] * 4
+    data, velocity = scene(BLOCKS, snr, coded)
+    sweep = invert(data, len(snr))
+    assert_recovered(sweep, velocity, snr, np.arange(7))
+    assert_recovered(sweep, velocity, snr, np.arange(11, 15))
+    assert (sweep["STATUS"].values[:, 3] & Status.OVERLAID).all()
+    # Echo from past the last gate is cancelled even if nobody asks for it.
+    unasked = invert(data)
+    assert unasked.sizes["range"] == 10
+    assert_recovered(unasked, velocity, snr, np.arange(7))
+
+
+def test_a_phase_code_separates_the_trips_of_a_uniform_prt():
+    snr = [40, 40, 20, 20] + [np.nan] * 6 + [20, 20, 40, 40]
+    data, velocity = scene(UNIFORM, snr, True)
+    assert_recovered(invert(data, len(snr)), velocity, snr, np.r_[:4, 10:14])
+
+
+def test_without_a_code_the_trips_of_a_uniform_prt_share_the_doubt_until_a_profile_tells():
+    snr = [np.nan] * 10 + [25, 25]
+    data, velocity = scene(UNIFORM, snr, False)
+    sweep = invert(data, 12)
+    assert sweep["VRADH_PROB"].values[:, [0, 10]] == pytest.approx(0.5, abs=0.05)
+    assert (sweep["STATUS"].values[:, [0, 10]] & Status.UNDETERMINED).all()
+    informed = invert(data, 12, profile=snr)
+    assert_recovered(informed, velocity, snr, np.arange(10, 12))
+    assert not (informed["VRADH_PROB"].values[:, :2] > 0.9).any()
+
+
+def test_clutter_overlay_part_gates_and_earlier_rays_together():
+    ranges = 5e3 * np.arange(1, 37)
+    near, far = (np.abs(ranges - middle) < half for middle, half in ((30e3, 22e3), (143e3, 16e3)))
+    echoes = [
+        simulate.Echo(np.where(near, 20, np.nan), -21, 2),
+        simulate.Echo(np.where(near, 55, np.nan), 0, 0.25),
+        simulate.Echo(np.where(far, 28, np.nan), 26, 2),
+    ]
+    options = {"azimuth": np.arange(4), "n_gates": 18, "phase_code": "random"}
+    recording = simulate.sweep(TDWR, echoes, ranges=ranges, **options)
+    sweep = bayesrv.invert(recording, max_range=180e3, spatial=False)["sweep_0"].ds
+    for where, truth in ((near, -21), (far, 26)):
+        error = np.abs(sweep["VRADH"].values[:, where] - truth)
+        assert np.mean(error < 3) > 0.85
+        assert np.mean(error < 3 * sweep["VRADH_SD"].values[:, where]) > 0.85
+    assert np.mean(sweep["CLUTTER_PROB"].values[:, near]) > 0.9
+
+
+def test_a_message_is_the_conditional_of_the_joint_gaussian():
+    rng = np.random.default_rng(1)
+    runner = engine.engine_for(TDWR, engine.Settings(None, None, "gaussian", 0.27, 0.0))
+    phasors = np.exp(1j * rng.uniform(0, 6, (1, 64))).astype("c8")
+    z = scenes.echoes(rng, TDWR, peak(0, 1.5), [30], 7.0) * phasors + noise(rng, (1, 64))
+    ones, blocks = np.ones((1, 64), "f4"), (np.arange(64, dtype="i4") % 2)[None]
+    gate = covariance.Gate(
+        z.astype("c8"), ones, np.float32([[1, 4]]), np.zeros((1, 64, 64), "c8"), 0 * ones
+    )
+    with jax.enable_x64(True):
+        state = covariance.first_state(np.array([1e3]))
+        outcome, message = runner.shared(gate, state, blocks, phasors)
+
+    turn = 4 * np.pi * np.subtract.outer(TDWR.times, TDWR.times) / WAVELENGTH
+    centre, width = outcome.reference.velocity[0], outcome.reference.width[0]
+    lines = np.exp(-1j * turn[..., None] * (centre + width * bands.CENTRES))
+    echo = lines @ outcome.mean_bumps[0] * np.exp(-0.5 * (bands.BUMP * width * turn) ** 2)
+    echo *= phasors.T * phasors.conj()
+    given = (1 + outcome.state.floor[0]) * np.eye(32) + echo[1::2, 1::2]
+    gain = echo[::2, 1::2] @ np.linalg.inv(given)
+    assert message.mean[0, ::2] == pytest.approx(gain @ z[0, 1::2], abs=0.2)
+    left = echo[::2, ::2] - gain @ echo[1::2, ::2]
+    assert message.covariance[0, ::2, ::2] == pytest.approx(left, abs=0.1, rel=0.02)
+    assert not message.covariance[0, ::2, 1::2].any()
+
+
+def test_the_joint_round_lowers_for_cuda_without_callbacks():
+    runner = engine.engine_for(TDWR, engine.Settings(None, None, "free", 0.27, 0.0))
+    ones = np.ones((2, 64), "f4")
+    gate = covariance.Gate(ones + 0j, ones, ones[:, :2], np.ones((2, 64, 64), "c8"), ones)
+    given = runner.grids, runner.ground, np.float32(1), gate, covariance.first_state(ones[:, 0])
+    with jax.enable_x64(True):
+        traced = jax.jit(messages.invert_shared).trace(*given, ones.astype("i4"), ones + 0j)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "lapack" not in text
+    assert "callback" not in text
