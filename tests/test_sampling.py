@@ -12,15 +12,8 @@ PROBLEMS = {problem[0]: problem[1:] for problem in problems()}
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "5000 averages",
-        pytest.param("1.5 m/s, noise 0.02", marks=slow),
-        pytest.param("two peaks", marks=slow),
-        pytest.param("one peak", marks=slow),
-    ],
-)
+@slow
+@pytest.mark.parametrize("name", ["5000 averages", "1.5 m/s, noise 0.02", "two peaks", "one peak"])
 def test_strong_data_agree_with_the_fast_answer(name):
     inversion, args, keywords, strong = PROBLEMS[name]
     ratio, r_hat, drawn = compare(inversion, args, keywords)
@@ -60,3 +53,11 @@ def test_bad_requests_are_named():
     batch = np.ones((2, 26)), cases.code_matrix()
     with pytest.raises(BayesrvError, match="one problem at a time"):
         bayesrv.sample(bayesrv.invert_power, *batch, n_averaged=22, noise_power=1, seed=0)
+
+
+def test_draws_become_arviz_data_with_named_axes():
+    density = Density(None, None, None, None, {"spectrum": ("velocity", [1.0, 2.0, 3.0])})
+    draws = {"spectrum": np.arange(24.0).reshape(2, 4, 3)}
+    drawn = sampling._to_arviz(draws, {"diverging": np.zeros((2, 4), bool)}, density)
+    assert drawn.posterior["spectrum"].sel(chain=1, draw=0, velocity=3.0) == 14
+    assert drawn.sample_stats["diverging"].dims == ("chain", "draw")

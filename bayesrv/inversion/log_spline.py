@@ -93,13 +93,13 @@ class Problem(NamedTuple):
             padded = jnp.pad(moved, 1, mode="edge")
             return 0.5 * moved + 0.25 * (padded[:-2] + padded[2:])
 
-        found = jax.lax.fori_loop(0, 40, rescale, jnp.log(0.5 * self.ceiling()))
+        found = jax.lax.fori_loop(0, 40, rescale, jnp.log(0.5 * self.ceiling(self.power)))
         splines = basis(found.size, n_knots)
         return found @ jnp.asarray(splines / splines.sum(axis=0), found.dtype)
 
-    def ceiling(self) -> Float[Array, " bin"]:
-        """The most that each bin could hold, to within the scatter of the data."""
-        least = jnp.max(self.matrix * ((self.count > 0) / self.power)[:, None], axis=0)
+    def ceiling(self, power: Float[Array, " sample"]) -> Float[Array, " bin"]:
+        """The most that each bin could hold if the samples had this mean `power`."""
+        least = jnp.max(self.matrix * ((self.count > 0) / power)[:, None], axis=0)
         return jnp.where(least > 0, 1 / least, self.power.max())
 
     def linearise(self, level: Array, mean: Array, stiffness: Array) -> tuple[Array, Array]:
@@ -162,7 +162,10 @@ class Problem(NamedTuple):
         information = averaged.weight(mean, self.count) @ self.matrix**2
         hidden = 0.7 * jnp.sqrt(fit.used / spectrum.size / (information + self.power.max() ** -2))
         _, root = self.linearise(spectrum + 0.2 * hidden, mean, fit.stiffness)
-        return hidden, (spectrum + hidden)[:, None] * self.expand(root), root
+        relative = self.expand(root)
+        # Far from any data the log spectrum is all but free, yet no more than this can hide.
+        level = spectrum + hidden * jnp.minimum(2 / jnp.linalg.norm(relative, axis=1), 1)
+        return hidden, level[:, None] * relative, root
 
 
 def _learn(stiffness: Array, free: Array, roughness: Array) -> Array:

@@ -230,19 +230,20 @@ def _posterior(
     problem: Problem, summary: _Summary, blind: Blindness | None, grid: Array, unit: Array
 ) -> SpectrumPosterior:
     spectrum, hidden, root, chi_square, status = summary
+    ceiling = problem.ceiling(problem.mean(spectrum))
     n_heard = (problem.count > 0) @ problem.matrix
     # With fewer PRFs than were promised, nothing tells a bin from its aliases.
     lost = (n_heard < 1.5) & (problem.matrix.sum(axis=0) > 1.5) & (n_heard.max() < 1.5)
     undetermined = lost | (n_heard == 0)
     if blind is not None:
         # Smoothness picks one of the spectra that fit equally well, but it may not vouch for it.
-        unseen = jnp.where(blind.undetermined, problem.ceiling(), 0)[:, None] * blind.root
+        unseen = jnp.where(blind.undetermined, ceiling, 0)[:, None] * blind.root
         root = jnp.concatenate([root, unseen], axis=1)
         hidden += 3 * jnp.linalg.norm(unseen, axis=1)
         undetermined |= blind.undetermined
-    doubt = jnp.where(lost, 0.7 * problem.ceiling(), 0)
-    sd = jnp.linalg.norm(root, axis=1)
-    root *= jnp.maximum(doubt / jnp.maximum(sd, 1e-18), 1)[:, None]
+    doubt = jnp.where(lost, 0.7 * ceiling, 0)
+    sd = jnp.maximum(jnp.linalg.norm(root, axis=1), 1e-18)
+    root *= (jnp.clip(sd, doubt, 0.7 * ceiling) / sd)[:, None]
     empty = jnp.sum(problem.count > 0) < 2
     status |= flag(undetermined, Status.UNDETERMINED)
     return SpectrumPosterior.from_root(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion import lag_data
 from bayesrv.inversion.spectral import SpectrumPosterior
+from bayesrv.inversion.spectrum import AcfSpectrumPosterior
 from bayesrv.posterior import Posterior, flag
 from bayesrv.solve import map_batch
 from bayesrv.status import Status
@@ -24,8 +25,8 @@ _DIP, _DETECTION = 1.5, 3.0
 def spectrum_moments(spectrum: SpectrumPosterior) -> Posterior:
     """Power, mean and width (..., 3) of a result of `invert_spectrum` or `dealias_spectra`.
 
-    Mean and width are in the units of the grid. What lies between and beyond the peaks counts
-    only if its total is significant, since a trace of power far away would swamp the width.
+    Mean and width are in the units of the grid. An ACF leaves a trace of power all over the grid,
+    which would swamp the width; there, what lies outside the peaks counts only if significant.
     """
     return _whole(_checked(spectrum))
 
@@ -54,6 +55,8 @@ def _each(function: Callable[..., Posterior], spectrum: SpectrumPosterior) -> Po
 @jax.jit
 def _whole(spectrum: SpectrumPosterior) -> Posterior:
     def whole(one: SpectrumPosterior) -> Posterior:
+        if not isinstance(one, AcfSpectrumPosterior):
+            return _moments(one, jnp.ones(one.grid.shape, bool))
         _, extents, real = _find(one, 16)
         echo = jnp.any(extents & real[:, None], axis=0)
         return _moments(one, echo | ~real.any() | _significant(one, ~echo))

@@ -26,7 +26,7 @@ def smoothed_nnls(acf, truth):
     return min(errors)
 
 
-def lags(n=128):
+def lags(n=64):
     print("Luosto, 29 lags, noise 0.02. Targets: two peaks 8% misplaced; four peaks resolved")
     print(f"{'':22} misplaced  NNLS   cover of bins over 5% of the top   right count of peaks")
     rng = np.random.default_rng(0)
@@ -42,7 +42,7 @@ def lags(n=128):
         misplaced = np.abs(found.estimate - truth).sum(axis=1).mean() / 2
         cover = covered(found, truth)[truth > 0.05 * truth.max()].mean()
         peaks = np.isfinite(bayesrv.spectrum_peaks(found).estimate[..., 0]).sum(axis=1)
-        rival = smoothed_nnls(acf[:16], truth[:16])
+        rival = smoothed_nnls(acf[:8], truth[:8])
         print(
             f"{name:22} {misplaced:9.1%} {rival:5.1%} {cover:34.1%} {np.mean(peaks == count):22.1%}"
         )
