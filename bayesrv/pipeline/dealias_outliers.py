@@ -88,7 +88,7 @@ def _fit(
         share = (joint[pick] / total[pick[0], pick[2], None]).sum(axis=0)
         noise = (row.size - share.sum() + 1) / (row.size + 100)
         rate = (np.bincount(size, share) / np.bincount(size))[size]
-        rate = (rate + 100 * usual) / (row.size + 100)
+        rate = (rate + 1000 * usual) / (row.size + 1000)
     prior = exists * rate
     return score, offset[kind].T, (prior / prior.sum(axis=1, keepdims=True))[kind].T
 

@@ -94,7 +94,14 @@ def unfold(
         )
         posterior = _refine(sweep, local, unfolded, velocity, likelihood, 3 * sweep.span)
         best = most_probable(velocity, posterior)
-        results.append((best, posterior.max(axis=0) * unfolded.probability))
+        probability = posterior.max(axis=0)
+        # Where all is noise no alias is better than another, so the measured one stays.
+        noise = ~local.coherent & (local.noise_share > 0.7) & (probability < 0.9)
+        if noise.any():
+            noise &= sweep.grid.total(noise, 15) > 0.4 * 15**2
+        best = np.where(noise, sweep.velocity[0], best)
+        probability = np.where(noise, np.minimum(probability, 1 / 3), probability)
+        results.append((best, probability * unfolded.probability))
     return results
 
 

@@ -43,7 +43,7 @@ class Grid:
         beams = _direction(azimuth[order], elevation[order])
         steps = np.degrees(np.linalg.norm(np.diff(beams, axis=0), axis=1))
         step = float(np.quantile(steps, 0.75, method="lower")) if steps.size else 0.0
-        breaks = np.flatnonzero(steps > max(2.5 * step, 1.0)) + 1
+        breaks = np.flatnonzero(steps > max(2.5 * step, 3.0)) + 1
         ray = np.insert(order, np.repeat(breaks, HALO), -1)
         near = np.insert(order, np.repeat(breaks, HALO), np.repeat(order[breaks], HALO))
         return cls(ray, azimuth[near], elevation[near], np.asarray(range, float), closed, step)

@@ -77,8 +77,9 @@ def pool(sweep: Sweep) -> Local:
             np.zeros_like(sweep.velocity),
         )
 
-    # Even in smooth echo the link stays short of certain, or a shear line would look like noise.
-    cautious = stencil._replace(link=np.minimum(stencil.link, np.float32(0.8)))
+    # The fitted link is diluted by the sweep's noise, so that of its echo is higher. But it stays
+    # short of certain, or a shear line would look like noise.
+    cautious = stencil._replace(link=np.minimum(4 * np.asarray(stencil.link), np.float32(0.8)))
     near = evidence(sweep.likelihood * sweep.signal, cautious)
     belief, log_factor = _weigh(sweep.likelihood, near)
     if sweep.span < _ROOMY * np.sqrt(np.min(stencil.variance)):
@@ -109,8 +110,8 @@ def pool(sweep: Sweep) -> Local:
     if sweep.period:
         coherent |= _enclosed(grid, (sweep.signal > 0.5) & ~coherent, coherent)
     roughness = _roughness(grid, velocity, coherent, sweep.period)
-    # A few misfits among good gates are more often turbulence than noise, hence the square.
-    noise_share = np.maximum((1 - share) ** 2, _LEAST_NOISE)
+    # A few misfits among good gates are more often turbulence than noise, hence the power.
+    noise_share = np.maximum((1 - share) ** 2.5, _LEAST_NOISE)
     return Local(first, velocity, certainty, coherent, noise_share, roughness, stencil)
 
 
