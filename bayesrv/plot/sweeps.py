@@ -1,6 +1,7 @@
 """Fields of a sweep: in plan (PPI), in section (RHI) and along one ray."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ from bayesrv.io.volume import conform, field_names, sweeps_of, text
 from bayesrv.plot.canvas import axes, banded, new_figure
 
 Source = PathLike | xr.DataTree | xr.Dataset
-_UNITS = {"m s-1": "m/s", "meters per second": "m/s", "meters_per_second": "m/s", "1": ""}
+_SPEED = re.compile(r"m s-1|met(er|re)s?[ _]per[ _]seconds?")
 _GAP = 1.8
 """Rays further apart than this many usual steps have rays missing between them."""
 
@@ -132,10 +133,13 @@ def overview(
         figure.set_size_inches(width * columns, height * rows + 0.4)
         mode = text(data["sweep_mode"].values)
         draw = _time_series if "pointing" in mode else rhi if "rhi" in mode else ppi
+        # Folded and unfolded velocities are drawn to be compared, so they share a scale.
+        speeds = [name for name in names if name in ("VRADH", "VRADDH")]
+        speed_scale = _colours("VRADH", np.array([data[name].values for name in speeds]))
         for place, name in enumerate(names, 1):
             ax = figure.add_subplot(rows, columns, place)
             if ray is None:
-                draw(data, name, ax=ax)
+                draw(data, name, ax=ax, **(speed_scale if name in speeds else {}))
             else:
                 profile(data, name, ray=ray, ax=ax)
                 ax.set_xlim(_edges(data["range"].values)[[0, -1]] / 1e3)
@@ -143,12 +147,12 @@ def overview(
     return figure
 
 
-def _time_series(data: xr.Dataset, name: str, *, ax: Axes) -> Axes:
+def _time_series(data: xr.Dataset, name: str, *, ax: Axes, **style: Any) -> Axes:
     """A field against time and range, for an antenna that stays put."""
     seconds = (data["time"].values - data["time"].values[0]) / np.timedelta64(1, "s")
     timed = seconds.size > 1 and (np.diff(seconds) > 0).all()
     along = _edges(seconds if timed else np.arange(seconds.size))
-    _mesh(ax, along, _edges(data["range"].values) / 1e3, data[name].values.T, data[name], {})
+    _mesh(ax, along, _edges(data["range"].values) / 1e3, data[name].values.T, data[name], style)
     ax.set(xlabel="time (s)" if timed else "ray (number)", ylabel="range (km)")
     return ax
 
@@ -282,6 +286,5 @@ def _colours(name: str, values: np.ndarray) -> dict[str, Any]:
 
 
 def _label(field: xr.DataArray) -> str:
-    units = str(field.attrs.get("units", ""))
-    units = _UNITS.get(units, units)
-    return f"{field.name} ({units})" if units else str(field.name)
+    units = _SPEED.sub("m/s", str(field.attrs.get("units", "")))
+    return f"{field.name} ({units})" if units not in ("", "1") else str(field.name)
