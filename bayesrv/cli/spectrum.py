@@ -74,7 +74,8 @@ def _draw(
     peaks = spectrum_peaks(spectrum)
 
     left, right = figure.subplots(1, 2)
-    plot.acf(acf, lags, sd=measured.sd, fit=fit, wavelength=wavelength, ax=left)
+    heard = None if fit.status[0] & Status.NO_SIGNAL.value else fit
+    plot.acf(acf, lags, sd=measured.sd, fit=heard, wavelength=wavelength, ax=left)
     plot.spectrum(spectrum, grid, ax=right)
     figure.suptitle(f"ray {ray}, gate {gate} at {recording.range[gate] / 1e3:.1f} km")
     left.set_title(f"Gaussian fit, {_quality(fit)}")

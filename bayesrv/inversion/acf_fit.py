@@ -1,7 +1,8 @@
 """A Gaussian spectrum fitted to ACF samples by Levenberg-Marquardt (Pirttila et al. 2005).
 
-Priors are flat. The fit starts from each of the best aliases of a coarse scan, and each result is
-weighed by its posterior mass.
+The fit starts from each of the best aliases of a coarse scan, and each result is weighed by its
+posterior mass. Priors are flat in velocity and nearly scale-free in power and width, which is too
+weak to move a fit, but keeps the vast volume of very wide spectra from outweighing a narrow one.
 """
 
 from functools import partial
@@ -63,7 +64,7 @@ def fit_acf(
         lags: (lag,) seconds.
         wavelength: metres.
         acf_sd: error of each real and each imaginary part. Broadcasts against `acf`.
-        max_velocity: the largest speed considered, in m/s.
+        max_velocity: the largest speed and width considered, in m/s.
         acf_covariance: instead of `acf_sd`, as for `invert_spectrum`.
         clutter: fit the power of a steady echo as a fourth element. Static under `jit`.
     """
@@ -97,10 +98,10 @@ def density(
         return jnp.where(positive, jnp.exp(jnp.where(positive, x, 0)), x)
 
     def log_density(x: Array) -> Array:
-        # Soft walls keep the flat priors proper without stopping a trajectory dead.
+        # Soft walls keep the priors proper without stopping a trajectory dead.
         beyond = jnp.maximum(jnp.abs(values(x)[1:3]) - max_velocity, 0) / (grid[1] - grid[0])
         misfit = jnp.sum(problem.residual(values(x)) ** 2) + jnp.sum((3 * beyond) ** 2)
-        return jnp.sum(x, where=positive) - 0.5 * misfit
+        return jnp.sum(x, where=positive) + problem.log_prior(values(x)) - 0.5 * misfit
 
     return Density(
         log_density,
@@ -117,7 +118,7 @@ class _Mode(NamedTuple):
     correlation: Float[Array, "element element"]
     misfit: Float[Array, ""]
     log_volume: Float[Array, ""]
-    """Of the posterior around the mode; -inf for a duplicate."""
+    """Of the posterior around the mode, times the prior; -inf for a duplicate."""
     distance: Float[Array, ""]
     """From the minimum in velocity and power, squared, in SDs."""
 
@@ -129,7 +130,7 @@ class _Problem(NamedTuple):
     wavelength: Any
 
     def units(self, size: int) -> Float[Array, " element"]:
-        return jnp.stack([self.data.unit, 1, 1, self.data.unit][:size])
+        return jnp.array([self.data.unit, 1, 1, self.data.unit])[:size]
 
     def echo(self, values: Array) -> Array:
         power, velocity, width = values[:3]
@@ -142,6 +143,10 @@ class _Problem(NamedTuple):
         """Whether the echo stands out of what the clutter leaves."""
         rest = self.data.values - values[3:].sum() * stack(jnp.ones_like(self.lags))
         return self.data._replace(values=rest).explains(stack(self.echo(values)))
+
+    def log_prior(self, values: Array) -> Array:
+        finest = lag_data.resolution(self.lags, self.wavelength)
+        return -jnp.log((values[0] + 0.1) * (values[2] + finest))
 
     def complete(self, values: Array, clutter: bool) -> Array:
         """Power, velocity and width, followed by the clutter power that best goes with them."""
@@ -163,7 +168,7 @@ class _Problem(NamedTuple):
     def mode(self, start: Array, clutter: bool) -> _Mode:
         limit = self.grid[-1]
         # Where the data say nothing, the errors are the spans of the priors.
-        spans = jnp.stack([10, limit, limit**2, 10][: 3 + clutter])
+        spans = jnp.array([10, limit, limit**2, 10])[: 3 + clutter]
         scale = 1 / (jnp.linalg.norm(self.slope(start), axis=0) + 1 / spans[:3])
         scale = scale.at[2].set(jnp.sqrt(start[2] ** 2 + scale[2]) - start[2] + 1e-6 * start[2])
         step = least_squares(
@@ -180,7 +185,7 @@ class _Problem(NamedTuple):
             square / (width + jnp.sqrt(jnp.maximum(width**2 - square, 0))), width
         )
         sd = sd.at[2].set(jnp.maximum(wider, narrower))
-        inside = log_ndtr((limit - jnp.abs(values[1])) / sd[1])
+        inside = log_ndtr((limit - jnp.abs(values[1:3])) / sd[1:3]).sum() + self.log_prior(values)
         return _Mode(
             values.at[1].set(jnp.clip(values[1], -limit, limit)),
             sd,

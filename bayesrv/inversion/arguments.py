@@ -21,7 +21,7 @@ def as_array(name: str, value: Any, dtype: type = float) -> Array:
     if dtype is float and np.iscomplexobj(jnp.asarray(value) if traced(value) else value):
         raise BayesrvError(f"{name} must be real, got complex values")
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(dtype).filled(np.nan)
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     return jnp.asarray(value, dtype=dtype)
 
 

@@ -1,7 +1,7 @@
 """From I/Q to ACF samples at every lag of a schedule, with their covariance."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -162,7 +162,7 @@ def _estimate(
     return map_batch(one, noise.shape, samples, noise, chunk=max(2**16 // size**2, 1))
 
 
-def _outline(acf: Array, count: Array, lags: Array, velocity: Array, wavelength: float) -> Array:
+def _outline(acf: Array, count: Array, lags: Any, velocity: Array, wavelength: float) -> Array:
     """At all `lags`, the ACF of the few peaks that stand out of `acf`: bare, and with tails.
 
     The errors depend on the true ACF, for which this stands in. The measured one will not do: a

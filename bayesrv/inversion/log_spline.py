@@ -55,7 +55,7 @@ class Problem(NamedTuple):
 
     folding: Folding
     power: Float[Array, " sample"]
-    count: Float[Array, " sample"]
+    counts: Float[Array, " sample"]
     noise: Float[Array, " sample"]
 
     @property
@@ -80,14 +80,14 @@ class Problem(NamedTuple):
         mean = self.mean(self.spectrum(coefficients))
         prior = stiffness @ jnp.diff(coefficients, 2) ** 2
         prior += _LEVEL_PRECISION * jnp.sum(coefficients**2)
-        return 0.5 * (averaged.deviance(self.power, mean, self.count).sum() + prior)
+        return 0.5 * (averaged.deviance(self.power, mean, self.counts).sum() + prior)
 
     def start(self, n_knots: int) -> Float[Array, " knot"]:
         """Coefficients from smoothed multiplicative updates, which move power between aliases."""
 
         def rescale(_: int, log_spectrum: Array) -> Array:
             mean = self.mean(jnp.exp(log_spectrum))
-            weight = self.count / mean
+            weight = self.counts / mean
             more, less = self.folding.back(weight * (self.power / mean)), self.folding.back(weight)
             moved = log_spectrum + jnp.log((more + 1e-9) / (less + 1e-9))
             padded = jnp.pad(moved, 1, mode="edge")
@@ -99,7 +99,7 @@ class Problem(NamedTuple):
 
     def ceiling(self, power: Float[Array, " sample"]) -> Float[Array, " bin"]:
         """The most that each bin could hold if the samples had this mean `power`."""
-        least = jnp.max(self.matrix * ((self.count > 0) / power)[:, None], axis=0)
+        least = jnp.max(self.matrix * ((self.counts > 0) / power)[:, None], axis=0)
         return jnp.where(least > 0, 1 / least, self.power.max())
 
     def linearise(self, level: Array, mean: Array, stiffness: Array) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ class Problem(NamedTuple):
         else:
             splines = jnp.asarray(basis(level.size, n_knots), level.dtype)
             slope = self.folding.fold(level[:, None] * splines)
-        slope *= (jnp.sqrt(self.count) / mean)[:, None]
+        slope *= (jnp.sqrt(self.counts) / mean)[:, None]
         return slope, inverse_root(slope.T @ slope + _prior_precision(stiffness))
 
     def refine(self, coefficients: Array, stiffness: Array, *, go: Any = True) -> Fit:
@@ -126,7 +126,7 @@ class Problem(NamedTuple):
 
             # The gradient of log det(Hessian) / 2, through each bin's share of each sample.
             influence = slope @ (root @ root.T)
-            back = self.folding.back(influence * (jnp.sqrt(self.count) / mean)[:, None])
+            back = self.folding.back(influence * (jnp.sqrt(self.counts) / mean)[:, None])
             leverage = jnp.sum(influence * slope, axis=1)
             per_bin = jnp.sum(back * splines, axis=1) - self.folding.back(leverage / mean)
             tilt = (spectrum * per_bin) @ splines
@@ -159,7 +159,7 @@ class Problem(NamedTuple):
         """
         spectrum = self.spectrum(fit.coefficients)
         mean = self.mean(spectrum)
-        information = averaged.weight(mean, self.count) @ self.matrix**2
+        information = averaged.weight(mean, self.counts) @ self.matrix**2
         hidden = 0.7 * jnp.sqrt(fit.used / spectrum.size / (information + self.power.max() ** -2))
         _, root = self.linearise(spectrum + 0.2 * hidden, mean, fit.stiffness)
         relative = self.expand(root)

@@ -165,13 +165,13 @@ def _first_fit(problem: Problem) -> Fit:
 
 def _misfit(problem: Problem, fit: Fit) -> Float[Array, " sample"]:
     mean = problem.mean(problem.spectrum(fit.coefficients))
-    return averaged.misfit(problem.power, mean, problem.count)
+    return averaged.misfit(problem.power, mean, problem.counts)
 
 
 def _too_coarse(problem: Problem, fit: Fit) -> Array:
     """Whether the spectrum has detail between the knots: it misfits, or takes up most of them."""
     misfit = _misfit(problem, fit)
-    _, poor = goodness_of_fit(misfit.sum(), jnp.sum(problem.count > 0) - fit.used)
+    _, poor = goodness_of_fit(misfit.sum(), jnp.sum(problem.counts > 0) - fit.used)
     detailed = (poor > 0) | (misfit.max() > 25) | (fit.used > 0.75 * _KNOTS)
     return detailed & (fit.coefficients.size < problem.matrix.shape[1])
 
@@ -193,7 +193,7 @@ class _Summary(NamedTuple):
 def _summarise(problem: Problem, fit: Fit) -> _Summary:
     hidden, root, _ = problem.errors(fit)
     chi_square, poor = goodness_of_fit(
-        _misfit(problem, fit).sum(), jnp.sum(problem.count > 0) - fit.used
+        _misfit(problem, fit).sum(), jnp.sum(problem.counts > 0) - fit.used
     )
     return _Summary(
         problem.spectrum(fit.coefficients),
@@ -231,7 +231,7 @@ def _posterior(
 ) -> SpectrumPosterior:
     spectrum, hidden, root, chi_square, status = summary
     ceiling = problem.ceiling(problem.mean(spectrum))
-    n_heard = (problem.count > 0) @ problem.matrix
+    n_heard = (problem.counts > 0) @ problem.matrix
     # With fewer PRFs than were promised, nothing tells a bin from its aliases.
     lost = (n_heard < 1.5) & (problem.matrix.sum(axis=0) > 1.5) & (n_heard.max() < 1.5)
     undetermined = lost | (n_heard == 0)
@@ -244,7 +244,7 @@ def _posterior(
     doubt = jnp.where(lost, 0.7 * ceiling, 0)
     sd = jnp.maximum(jnp.linalg.norm(root, axis=1), 1e-18)
     root *= (jnp.clip(sd, doubt, 0.7 * ceiling) / sd)[:, None]
-    empty = jnp.sum(problem.count > 0) < 2
+    empty = jnp.sum(problem.counts > 0) < 2
     status |= flag(undetermined, Status.UNDETERMINED)
     return SpectrumPosterior.from_root(
         spectrum,

@@ -110,7 +110,7 @@ class _Group(NamedTuple):
     """One group of ranges. Each range has its own `unit`: the most that it could hold."""
 
     matrix: Float[Array, "sample range"]
-    count: Float[Array, " sample"]
+    counts: Float[Array, " sample"]
     noise: Float[Array, " sample"]
     """Like the rows of `matrix`, in units of each sample's own power."""
     floor: Float[Array, " range"]
@@ -146,7 +146,7 @@ class _Group(NamedTuple):
         knee = jnp.maximum(floor, jnp.where(shared.sum(axis=1) > 1, _KNEE * quietest, 0))
         return cls(
             matrix=matrix * (unit / power[:, None]),
-            count=count,
+            counts=count,
             noise=noise / power,
             floor=floor,
             knee=jnp.maximum(knee, 1e-6),
@@ -169,7 +169,7 @@ class _Group(NamedTuple):
 
     def cost(self, x: Array) -> Array:
         """Minus the log posterior of the log powers `x`."""
-        cost = 0.5 * averaged.deviance(jnp.ones_like(self.count), self.mean(x), self.count).sum()
+        cost = 0.5 * averaged.deviance(jnp.ones_like(self.counts), self.mean(x), self.counts).sum()
         low = self.share * jax.nn.softplus(jnp.log(self.knee) - x)
         cost += jnp.sum(low + jnp.exp(x) / self.ceiling)
         if self.stiffness is not None:
@@ -180,7 +180,7 @@ class _Group(NamedTuple):
     def curvature(self, x: Array) -> tuple[Array, Array]:
         """The Fisher information on `x`, and a positive definite Hessian of the cost."""
         power, mean = jnp.exp(x), self.mean(x)
-        weight = averaged.weight(mean, self.count)
+        weight = averaged.weight(mean, self.counts)
         slope = self.matrix * power
         fisher = slope.T @ (weight[:, None] * slope)
         own = jnp.maximum(slope.T @ (weight * (mean - 1)), 0)
@@ -195,7 +195,7 @@ class _Group(NamedTuple):
     def solve(self) -> Solution:
         def rescale(_: int, power: Array) -> Array:
             mean = self.matrix @ power + self.noise
-            weight = averaged.weight(mean, self.count)
+            weight = averaged.weight(mean, self.counts)
             gain = (weight @ self.matrix + 1 / power) / (
                 (weight * mean) @ self.matrix + 1 / (power + self.knee) + 1 / self.ceiling
             )
@@ -246,7 +246,7 @@ def _invert(
 
     def one(index: Array, power: Array, count: Array, noise: Array) -> tuple:
         group = _Group.build(matrices[index], power, count, noise, smoothness)
-        return _summarise(group, _confused(matrices[index] * (group.count[:, None] > 0)))
+        return _summarise(group, _confused(matrices[index] * (group.counts[:, None] > 0)))
 
     index = jnp.broadcast_to(jnp.arange(n_groups), (*batch, n_groups))
     chunk = int(np.clip(2**16 // (n_rows * size), 1, 64))
@@ -283,10 +283,10 @@ def _summarise(group: _Group, confused: Array) -> tuple[tuple[Array, ...], Array
 
     if group.stiffness is None:
         response = group.matrix / mean[:, None]
-        found = marginals(power, response, 1 / mean - 1, group.count, group.knee, group.ceiling)
+        found = marginals(power, response, 1 / mean - 1, group.counts, group.knee, group.ceiling)
         # Ranges that no sample tells apart have a posterior heaped at both ends, where one of
         # them holds all of their sum. No Gaussian follows that, so they get the whole span.
-        counted = jnp.maximum(jnp.max(group.count[:, None] * (group.matrix > 0), axis=0), 1)
+        counted = jnp.maximum(jnp.max(group.counts[:, None] * (group.matrix > 0), axis=0), 1)
         span = jnp.exp(scores / jnp.sqrt(counted)[:, None]) * jnp.clip(scores, 0, 1)
         whole = jnp.maximum(found.quantiles, span)
         found = found._replace(
@@ -307,10 +307,10 @@ def _summarise(group: _Group, confused: Array) -> tuple[tuple[Array, ...], Array
         | flag(confused | (hidden & ~faint), Status.UNDETERMINED)
         | flag(~converged, Status.NOT_CONVERGED)
     )
-    misfit = averaged.misfit(jnp.ones_like(mean), mean, group.count).sum()
+    misfit = averaged.misfit(jnp.ones_like(mean), mean, group.counts).sum()
     # An empty range is held at zero, so it takes no freedom from the data.
     taken = jnp.sum(root * (fisher @ root), axis=1)
-    freedom = jnp.sum(group.count > 0) - jnp.sum(jnp.where(hidden & faint, 0, taken))
+    freedom = jnp.sum(group.counts > 0) - jnp.sum(jnp.where(hidden & faint, 0, taken))
     absent = ~seen if group.stiffness is None else jnp.broadcast_to(~seen.any(), seen.shape)
     unit = jnp.where(absent, jnp.nan, group.unit)
     status = jnp.where(absent, flag(absent, Status.NO_DATA | Status.UNDETERMINED), status)

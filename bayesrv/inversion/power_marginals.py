@@ -58,10 +58,10 @@ def marginals(
         return covariance, (shift / variance - pull) / cavity, 1 / cavity
 
     def sweep(_: int, sites: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, shift, variance = cavities(*sites)
+        shift, variance = cavities(*sites)[1:]
         centre, reach = mode + shift, _REACH * jnp.sqrt(variance)
         high = jnp.minimum(jnp.maximum(centre, 0) + reach, mode + 8 * ceiling)
-        _, power = _nodes(jnp.minimum(centre - reach, mode), high, knee, 24)
+        power = _nodes(jnp.minimum(centre - reach, mode), high, knee, 24)[1]
         mass = jax.nn.softmax(-0.5 * (power - centre) ** 2 / variance - power / ceiling, axis=0)
         mean, spread = _moments(power - mode, mass)
         # The prior is log-convex, so it can ask for a negative precision, which could diverge.
@@ -118,6 +118,6 @@ def _nodes(low: Array, high: Array, knee: Array, size: int) -> tuple[Array, Arra
 
 def _moments(values: Array, mass: Array) -> tuple[Array, Array]:
     mean = jnp.sum(mass * values, axis=0)
-    cell = jnp.gradient(values, axis=0)
+    cell = jnp.asarray(jnp.gradient(values, axis=0))
     # The floor matters only if all the mass falls in one cell.
     return mean, jnp.sum(mass * ((values - mean) ** 2 + 1e-3 * cell**2), axis=0)
