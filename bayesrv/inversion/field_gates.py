@@ -120,7 +120,7 @@ def settle(
         fall = jnp.log(_fall(own - _shifted(field, offset), precision))
         return (sums[0] + weight * fall, sums[1] + weight * precision, sums[2] + weight), None
 
-    start = (jnp.zeros_like(own), jnp.zeros_like(variance), jnp.zeros_like(variance))
+    start: tuple[Array, ...] = (jnp.zeros_like(own), *[jnp.zeros_like(variance)] * 2)
     (fall, precision, count), _ = jax.lax.scan(add, start, stencil)
     peak = _T3_PEAK * jnp.sqrt((precision + 1e-9) / (count + 1e-9))
     score = count * jnp.log(peak) - 2 * fall

@@ -23,6 +23,7 @@ _TYPICAL = (16.0, 9.0, 4.0, 1.0)
 _PRIOR_CELLS = 4.0
 _FIT_STEPS = 3
 _OUTLIER = 2.5
+_STRAY_VARIANCE = 8.0
 _FALL_SD = 2.5
 # Real winds stray from any Gaussian, so each region's misfit is scored as a Student t.
 _DEGREES = 5.0
@@ -104,6 +105,9 @@ def fit_wind(cells: Cells, synoptic_sd: float) -> Wind:
         fixed, fitted = _terms(cells.places, cells.places, sd)
         pair = used[:, None] & used
         fixed = jnp.where(pair, fixed, 0) + jnp.diag(jnp.where(used, 0.05, 1).astype(data.dtype))
+        # A region that may be a stray has an error of its own, or it would lead others astray.
+        member = (period != 0).astype(data.dtype)
+        fixed += (member * _STRAY_VARIANCE * jnp.sqrt(cells.stray)) @ member.T
         vigour = jnp.asarray(cells.vigour)
         fitted = jnp.where(pair, fitted, 0).at[2].multiply(vigour[:, None] * vigour)
         absent = jnp.diag(jnp.where(period.any(axis=0), 0, 1e4).astype(data.dtype))
@@ -175,6 +179,10 @@ def fold_posterior(
     fork = jnp.concatenate([jnp.array([n]), jnp.repeat(jnp.arange(n), len(_DETOURS))])
     step = jnp.array([0.0, *_DETOURS * n], shift.dtype)
 
+    # Many specks would outvote a large echo by chance, so a region's say over the fold of
+    # another falls with its greater odds of being a stray.
+    voice = jnp.minimum(((jnp.append(stray, 0)[fork] + 1e-9) / (stray[:, None] + 1e-9)) ** 0.3, 1)
+
     def walk(best: Array, fork: Array) -> tuple[Array, Array]:
         def extend(paths: Array, region: Array) -> tuple[Array, Array]:
             slope = lower[region, region]
@@ -187,7 +195,7 @@ def fold_posterior(
             return paths.at[region].set(fold), gain
 
         paths, gains = jax.lax.scan(extend, jnp.zeros((n, step.size), shift.dtype), jnp.arange(n))
-        return paths, jnp.sum(gains - gains[:, :1], axis=0)
+        return paths, jnp.sum(voice * (gains - gains[:, :1]), axis=0)
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         paths, score, count = state

@@ -93,7 +93,7 @@ def _write_volume(
     for name in ("platform_type", "instrument_type", "time_coverage_start", "time_coverage_end"):
         _put(file, name, (), text(tree[name].values))
     for name in ("latitude", "longitude", "altitude"):
-        _put(file, name, (), tree[name].values, **tree[name].attrs)
+        _put(file, name, (), tree[name].values, **_storable(tree[name].attrs))
     _put(file, "sweep_number", ("sweep",), np.arange(len(sweeps), dtype=np.int32))
     _put(file, "fixed_angle", ("sweep",), tree["sweep_fixed_angle"].values, units="degrees")
     _put(file, "sweep_start_ray_index", ("sweep",), first.astype(np.int32))

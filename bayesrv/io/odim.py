@@ -92,7 +92,7 @@ def _read_sweep(image: io.BytesIO, file: h5py.File, number: int) -> xr.Dataset:
             if "flag_masks" in kept:
                 sweep[name] = sweep[name].astype(np.int16)
     prfs = [how.get(name) for name in ("highprf", "midprf", "lowprf")]
-    if not any(positive(prf).size for prf in prfs) or np.size(how.get("prf")) > 1:
+    if not any(positive(prf).size for prf in prfs) or positive(how.get("prf")).size > 1:
         prfs = [how.get("prf")]
     wavelength = how.get("wavelength")
     if wavelength is None and positive(how.get("frequency")).size:

@@ -23,7 +23,7 @@ def build_tree(
     latitude: float | None = None,
     longitude: float | None = None,
     altitude: float | None = None,
-    attrs: Mapping[str, Any] | None = None,
+    attrs: Mapping[Any, Any] | None = None,
     source: PathLike | None = None,
 ) -> xr.DataTree:
     """A result from its sweeps, stamped with the release and the format.

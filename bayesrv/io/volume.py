@@ -24,7 +24,7 @@ def sweeps_with_carrier(tree: xr.DataTree) -> list[xr.Dataset]:
     sweeps = sweeps_of(tree)
     if "frequency" not in tree.variables or not tree["frequency"].size:
         return sweeps
-    frequency = np.ravel(tree["frequency"].values)[0]
+    frequency = np.ravel(tree.variables["frequency"].values)[0]
     return [
         sweep if "frequency" in sweep.variables else sweep.assign(frequency=frequency)
         for sweep in sweeps
@@ -105,7 +105,7 @@ def _scan_mode(azimuth: np.ndarray, elevation: np.ndarray) -> str:
 
 
 def assemble(
-    sweeps: Sequence[xr.Dataset], site: Sequence[float | None], attrs: Mapping[str, Any]
+    sweeps: Sequence[xr.Dataset], site: Sequence[float | None], attrs: Mapping[Any, Any]
 ) -> xr.DataTree:
     """A volume from its sweeps and its (latitude, longitude, altitude); 0 where unknown."""
     if not sweeps:
@@ -138,6 +138,6 @@ def assemble(
 def site_of(dataset: xr.Dataset | xr.DataTree) -> list[float | None]:
     """Latitude, longitude and altitude; a moving platform gives its first position."""
     return [
-        float(np.ravel(dataset[name].values)[0]) if name in dataset.variables else None
+        float(np.ravel(dataset.variables[name].values)[0]) if name in dataset.variables else None
         for name in SITE
     ]

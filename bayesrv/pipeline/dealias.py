@@ -76,8 +76,10 @@ def dealias(
     names = [velocity_name(sweep, field) for sweep in sweeps]
     if not any(names):
         held = ", ".join(dict.fromkeys(key for sweep in sweeps for key in field_names(sweep)))
-        wanted = f"no field {field}" if field else "no velocity field"
-        raise BayesrvError(f"{name}: has {wanted} (it has {held or 'none'}); name one with --field")
+        missing = f"no field {field}" if field else "no velocity field"
+        raise BayesrvError(
+            f"{name}: has {missing} (it has {held or 'none'}); name one with --field"
+        )
 
     wanted = {i: key for i, key in enumerate(names) if key and sweeps[i][key].notnull().any()}
     pulsings = {i: pulsing_of(sweeps[i], 0.0, nyquist) for i in wanted}
@@ -147,8 +149,8 @@ def _split(number: int, sweep: xr.Dataset, key: str, pulsing: Pulsing) -> list[_
     parts = []
     for group in groups:
         rays = np.flatnonzero(group)
-        angles = (sweep[name].values[rays] for name in ("azimuth", "elevation"))
-        grid = Grid.of(*angles, sweep["range"].values)
+        azimuth, elevation = (sweep[name].values[rays] for name in ("azimuth", "elevation"))
+        grid = Grid.of(azimuth, elevation, sweep["range"].values)
         velocity = grid.arrange(sweep[key].values[rays], np.nan)
         if alternating and common:
             # Each ray is folded at its own PRF, so all its folds within the common one are open.

@@ -46,13 +46,13 @@ class Regions(NamedTuple):
 
 
 class _Votes(NamedTuple):
-    """`count` pairs of gates say, with this evidence, that `b` needs `fold` more than `a`."""
+    """So many `pairs` of gates say, with this evidence, that `b` needs `fold` more than `a`."""
 
     a: np.ndarray
     b: np.ndarray
     fold: np.ndarray
     evidence: np.ndarray
-    count: np.ndarray
+    pairs: np.ndarray
 
 
 def find_regions(grid: Grid, local: Local, period: float, tied: np.ndarray | None) -> Regions:
@@ -171,7 +171,7 @@ def _tally(votes: _Votes, size: np.ndarray) -> _Votes:
     a, b, fold = np.where(swap, b, a), np.where(swap, a, b), np.where(swap, -1, 1) * votes.fold
     key = (a * size.size + b) * 256 + np.clip(fold + 128, 0, 255)
     _, first, group = np.unique(key, return_index=True, return_inverse=True)
-    sums = (np.bincount(group, part) for part in (votes.evidence, votes.count))
+    sums = (np.bincount(group, part) for part in (votes.evidence, votes.pairs))
     return _Votes(a[first], b[first], fold[first], *sums)
 
 
@@ -185,5 +185,5 @@ def _verdicts(votes: _Votes) -> tuple[np.ndarray, ...]:
     fold[pair[winner]] = votes.fold[winner]
     lead = 2 * most - np.add.reduceat(votes.evidence, start)
     # One shear line could mislead every pair along a boundary, so its length counts for little.
-    count = np.add.reduceat(votes.count, start)
+    count = np.add.reduceat(votes.pairs, start)
     return votes.a[start], votes.b[start], fold, lead / count * (1 + _LENGTH * np.log(count))

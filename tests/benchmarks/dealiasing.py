@@ -124,9 +124,7 @@ def reliability(curves):
 
 
 def sectors(_):
-    print(
-        f"{'100 degrees, 8 m/s':20}{'sectors':>8}{'right':>7}{'Py-ART':>8}{'surest of the wrong':>21}"
-    )
+    print(f"{'100 degrees, 8 m/s':20}{'sectors':>8}{'right':>7}{'Py-ART':>8}{'surest wrong':>14}")
     for name, key in FIELDS.items():
         truth, good, azimuth, elevation, ranges = measured(*key)
         right, peer, surest = [], [], 0.0
@@ -140,7 +138,7 @@ def sectors(_):
                 right.append(wrong.mean() < 0.5)
                 peer.append(theirs(part, 8.0, *place, closed=False)[scored].mean() < 0.5)
                 surest = max(surest, 0 if right[-1] else probability[wrong].max())
-        print(f"{name:20}{len(right):8}{sum(right):7}{sum(peer):8}{surest:21.2f}")
+        print(f"{name:20}{len(right):8}{sum(right):7}{sum(peer):8}{surest:14.2f}")
     print("targets: three in four right; none wrong with probability 0.99\n")
 
 
@@ -164,9 +162,7 @@ def outliers(_):
             f"{find(pattern).name[:27]:28}{100 * bad / total:11.1f}{100 - 100 * left / bad:8.1f}"
             f"{100 * harmed / good:14.2f}{100 * moved / total:13.2f}"
         )
-    print(
-        "targets: 90% gone, 0.5% of good gates moved; the last file, already corrected, left alone\n"
-    )
+    print("targets: 90% gone, 0.5% of good gates moved; the last file left nearly as it is\n")
 
 
 def vortex(_):
