@@ -258,35 +258,37 @@ def files(pictures):
 
 
 def seconds(function):
-    """Wall time of the first call, and the best of three more."""
+    """CPU time of the first call; CPU and wall time of the best of three more."""
     times = []
     for _ in range(4):
-        start = time.perf_counter()
+        start = np.array([time.process_time(), time.perf_counter()])
         function()
-        times.append(time.perf_counter() - start)
-    return times[0], min(times[1:])
+        times.append([time.process_time(), time.perf_counter()] - start)
+    return times[0][0], *np.min(times[1:], axis=0)
 
 
 def speed(_):
     truth, _, *place = measured(*FIELDS["typhoon"])
-    print(f"{'seconds':36}{'first':>7}{'again':>7}{'Py-ART':>8}")
+    columns = ("first CPU", "CPU", "wall", "Py-ART CPU", "Py-ART wall")
+    print(f"{'seconds':36}", *(f"{column:>11}" for column in columns))
     smaller = (place[0][:400], place[1][:400], place[2][:450])
     for title, case in (
         ("512 x 600, folded at 13.3 m/s", (truth, 13.3, *place)),
         ("512 x 600, folded at 8 m/s", (truth, 8.0, *place)),
         ("400 x 450, folded at 8 m/s", (truth[:400, :450], 8.0, *smaller)),
     ):
-        first, again = seconds(functools.partial(ours, *case))
-        print(
-            f"{title:36}{first:7.2f}{again:7.2f}{seconds(functools.partial(theirs, *case))[1]:8.2f}"
+        times = (
+            *seconds(functools.partial(ours, *case)),
+            *seconds(functools.partial(theirs, *case))[1:],
         )
+        print(f"{title:36}", *(f"{x:11.2f}" for x in times))
     azimuth, ranges = np.arange(360.0), 150.0 * np.arange(1, 601)
     velocity = fold(radial_wind(azimuth, 1.0, ranges)[..., None] + 15 * np.arange(6), 45)
     score = 2 * np.random.default_rng(0).normal(size=velocity.shape) + 4 * (np.arange(6) == 0)
     ones = np.ones(velocity.shape)
     sweep = Candidates(velocity, score, ones, ones[..., 0], azimuth, ones[:, 0, 0], ranges)
-    first, again = seconds(lambda: resolve([sweep]))
-    print(f"{'360 x 600 x 6 candidates of invert':36}{first:7.2f}{again:7.2f}\n")
+    times = seconds(lambda: resolve([sweep]))
+    print(f"{'360 x 600 x 6 candidates of invert':36}", *(f"{x:11.2f}" for x in times), "\n")
 
 
 def main():
