@@ -42,6 +42,7 @@ class Model:
         frequency: the carrier, if the model names exactly one.
         beamwidth, rotation_rate: degrees, and degrees per second.
         phase_noise: of the transmitter, in radians RMS.
+        phase_memory: the longest pause, in seconds, through which the radar keeps its phase.
         dbz0: dBZ at 1 km for an SNR of 0 dB.
         noise_power: in units of ``I^2 + Q^2``.
         first_gate, gate_spacing, n_gates: the gates sampled after each pulse.
@@ -61,6 +62,7 @@ class Model:
     beamwidth: float | None = None
     rotation_rate: float | None = None
     phase_noise: float | None = None
+    phase_memory: float | None = None
     dbz0: float | None = None
     noise_power: float | None = None
     first_gate: float | None = None
@@ -250,6 +252,7 @@ _KEYS: dict[str, dict[str, tuple[str, _Reader]]] = {
         "beamwidth_deg": ("beamwidth", _positive()),
         "rotation_deg_per_s": ("rotation_rate", _number(low=0)),
         "phase_noise_deg": ("phase_noise", _number(_DEGREE, low=0)),
+        "phase_memory_us": ("phase_memory", _positive(1e-6)),
         "dbz0": ("dbz0", _number()),
         "noise_power": ("noise_power", _positive()),
     },

@@ -46,11 +46,11 @@ def test_tables_in_single_precision_give_the_exact_likelihood(schedule, snr):
     found = Candidates(np.float32([21]), *np.zeros((2, 1), "f4"), 0.0, 0.0)
 
     @jax.jit
-    def whiten(grids, tables, z):
+    def whiten(grids, tables, z, found):
         prior = jax.numpy.array(model.ANY_POWER)
         return tabled.whiten(grids, tables, 1.0, prior, tabled.weigh(grids, tables, 1, z, prior, found))
 
-    reference = whiten(grids, tables, z.astype("c8")).reference
+    reference = whiten(grids, tables, z.astype("c8"), found).reference
     assert reference.width == pytest.approx(2, rel=0.45)
     assert np.isclose(reference.power, SNRS[::COARSE]).any()
     matrix = float(reference.power) * gaussian(schedule, 21.0, float(reference.width)) + np.eye(size)
@@ -61,22 +61,22 @@ def test_tables_in_single_precision_give_the_exact_likelihood(schedule, snr):
 @pytest.mark.parametrize("cnr", [20, 70, 90])
 def test_the_filter_bank_keeps_its_precision_under_clutter(cnr):
     rng = np.random.default_rng(cnr)
-    z = scenes.echoes(rng, TDWR, peak(0, 3), 20, 4.0) + scenes.ground(rng, TDWR, cnr)
+    z = scenes.echoes(rng, TDWR, peak(0, 2), 20, 4.0) + scenes.ground(rng, TDWR, cnr)
     z = (z + noise(rng, 64)).astype("c8")
     grids, ground = make_grids(TDWR, None, None), make_ground(TDWR, None, None, 0.25)
     state = covariance.first_state(np.array([100.0]), 10 ** (cnr / 10))
-    state = jax.tree.map(lambda a: a[0], state)._replace(width=np.float32(3))
+    state = jax.tree.map(lambda a: a[0], state)._replace(width=np.float32(2))
     gate = covariance.Gate(z, np.ones(64, "f4"), np.float32(model.ANY_POWER))
     with jax.enable_x64(True):
         powers, response, filtered = _bank(grids, ground, gate, state)
 
     clutter = 10 ** (cnr / 10) * gaussian(TDWR, 0, 0.25)
-    matrix = 100 * gaussian(TDWR, 4, 3) + clutter + np.eye(64)
+    matrix = 100 * gaussian(TDWR, 4, 2) + clutter + np.eye(64)
     assert -filtered.own[-1] - filtered.log_determinant == pytest.approx(
         log_likelihood(matrix, z), abs=0.1
     )
     inverse = np.linalg.inv(matrix)
-    bumps = [inverse @ gaussian(TDWR, 4 + 3 * c, 3 * bands.BUMP) for c in bands.CENTRES[3:-3]]
+    bumps = [inverse @ gaussian(TDWR, 4 + 2 * c, 2 * bands.BUMP) for c in bands.CENTRES[3:-3]]
     means = np.trace(bumps, axis1=1, axis2=2).real
     expected = np.einsum("i,bij,j->b", z.conj(), bumps, inverse @ z).real / means
     assert np.asarray(powers[3:-5]) == pytest.approx(expected, rel=0.05)

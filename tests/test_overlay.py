@@ -1,4 +1,4 @@
-"""Overlaid echoes, on schedules of 64 pulses at C band that share the compiled code of TDWR."""
+"""Overlaid echoes, through `invert` and against the joint Gaussian."""
 
 import jax
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 
 import bayesrv
 from bayesrv import Schedule, Status, simulate
-from bayesrv.inversion.gate import bands, covariance, messages
+from bayesrv.inversion.gate import bands, covariance, dense, messages
 from bayesrv.pipeline import engine
 from tests import scenes
 from tests.spectra_zoo import TDWR, WAVELENGTH, noise, peak
@@ -47,10 +47,15 @@ def test_a_long_far_patch_and_the_weak_echo_under_it_are_both_recovered(coded):
     assert_recovered(sweep, velocity, snr, np.arange(7))
     assert_recovered(sweep, velocity, snr, np.arange(11, 15))
     assert (sweep["STATUS"].values[:, 3] & Status.OVERLAID).all()
-    # Echo from past the last gate is cancelled even if nobody asks for it.
-    unasked = invert(data)
-    assert unasked.sizes["range"] == 10
-    assert_recovered(unasked, velocity, snr, np.arange(7))
+
+
+@pytest.mark.parametrize(("coded", "n_far"), [(True, 4), (False, 1)])
+def test_echo_from_past_the_last_gate_is_cancelled_unasked(coded, n_far):
+    snr = [18] * 7 + [np.nan] * 4 + [38] * n_far
+    data, velocity = scene(BLOCKS, snr, coded)
+    sweep = invert(data)
+    assert sweep.sizes["range"] == 10
+    assert_recovered(sweep, velocity, snr, np.arange(7))
 
 
 def test_a_phase_code_separates_the_trips_of_a_uniform_prt():
@@ -91,21 +96,19 @@ def test_clutter_overlay_part_gates_and_earlier_rays_together():
 def test_a_message_is_the_conditional_of_the_joint_gaussian():
     rng = np.random.default_rng(1)
     runner = engine.engine_for(TDWR, engine.Settings(None, None, "gaussian", 0.27, 0.0))
-    phasors = np.exp(1j * rng.uniform(0, 6, (1, 64))).astype("c8")
-    z = scenes.echoes(rng, TDWR, peak(0, 1.5), [30], 7.0) * phasors + noise(rng, (1, 64))
+    z = scenes.echoes(rng, TDWR, peak(0, 1.5), [30], 7.0) + noise(rng, (1, 64))
     ones, blocks = np.ones((1, 64), "f4"), (np.arange(64, dtype="i4") % 2)[None]
     gate = covariance.Gate(
         z.astype("c8"), ones, np.float32([[1, 4]]), np.zeros((1, 64, 64), "c8"), 0 * ones
     )
     with jax.enable_x64(True):
         state = covariance.first_state(np.array([1e3]))
-        outcome, message = runner.shared(gate, state, blocks, phasors)
+        outcome, message = runner.shared(gate, state, blocks)
 
     turn = 4 * np.pi * np.subtract.outer(TDWR.times, TDWR.times) / WAVELENGTH
     centre, width = outcome.reference.velocity[0], outcome.reference.width[0]
     lines = np.exp(-1j * turn[..., None] * (centre + width * bands.CENTRES))
     echo = lines @ outcome.mean_bumps[0] * np.exp(-0.5 * (bands.BUMP * width * turn) ** 2)
-    echo *= phasors.T * phasors.conj()
     given = (1 + outcome.state.floor[0]) * np.eye(32) + echo[1::2, 1::2]
     gain = echo[::2, 1::2] @ np.linalg.inv(given)
     assert message.mean[0, ::2] == pytest.approx(gain @ z[0, 1::2], abs=0.2)
@@ -114,13 +117,18 @@ def test_a_message_is_the_conditional_of_the_joint_gaussian():
     assert not message.covariance[0, ::2, 1::2].any()
 
 
+def whole_round(grids, ground, deviation, gates, states, blocks):
+    outcome = dense.invert_dense(grids, ground, deviation, gates, states)
+    return outcome, messages.send(grids, ground, gates, outcome, blocks)
+
+
 def test_the_joint_round_lowers_for_cuda_without_callbacks():
     runner = engine.engine_for(TDWR, engine.Settings(None, None, "free", 0.27, 0.0))
     ones = np.ones((2, 64), "f4")
     gate = covariance.Gate(ones + 0j, ones, ones[:, :2], np.ones((2, 64, 64), "c8"), ones)
     given = runner.grids, runner.ground, np.float32(1), gate, covariance.first_state(ones[:, 0])
     with jax.enable_x64(True):
-        traced = jax.jit(messages.invert_shared).trace(*given, ones.astype("i4"), ones + 0j)
+        traced = jax.jit(whole_round).trace(*given, ones.astype("i4"))
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "lapack" not in text
     assert "callback" not in text

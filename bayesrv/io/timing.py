@@ -23,6 +23,9 @@ class Timing(NamedTuple):
     origin: np.ndarray | None
     """(ray, pulse) index of the pulse in the file, -1 for none; None if nothing moved."""
 
+JITTER = 0.004
+"""Intervals that differ by less than this share are the same interval on an unsteady clock."""
+
 
 def to_seconds(values: np.ndarray, unit: str | None) -> tuple[np.ndarray, np.datetime64 | None]:
     """Seconds since the earliest pulse, and its UTC if `values` are time stamps."""
@@ -131,3 +134,20 @@ def _place_empty_rays(times: np.ndarray, empty: np.ndarray, fullest: np.intp) ->
 def runs_on(times: np.ndarray) -> bool:
     """Whether each ray of times (ray, pulse) starts after the one before it has ended."""
     return bool((times[1:, 0] > np.nanmax(times[:-1], axis=1)).all())
+
+
+def without_jitter(steps: np.ndarray) -> np.ndarray:
+    """`steps` with each cluster of nearly equal ones replaced by its mean."""
+    known = np.isfinite(steps)
+    values = np.sort(steps[known])
+    steady = steps.copy()
+    if values.size:
+        starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 0.5 * JITTER * values)
+        counts = np.diff(starts, append=values.size)
+        means = np.add.reduceat(values, starts) / counts
+        spread = np.sqrt(np.add.reduceat((values - np.repeat(means, counts)) ** 2, starts) / counts)
+        cluster = np.searchsorted(values[starts], steps[known], side="right") - 1
+        # A cluster wider than jitter is a schedule of freely varying intervals.
+        tight = (spread <= JITTER * means)[cluster]
+        steady[known] = np.round(np.where(tight, means[cluster], steps[known]), 10)
+    return steady

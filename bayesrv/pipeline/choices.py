@@ -30,6 +30,7 @@ class Choices:
     clutter: bool | None = None
     clutter_width: float | None = None
     phase_noise: float | None = None
+    phase_memory: float | None = None
     spatial: bool | None = None
 
     def completed(self, model: Model | None, recording: Recording) -> "Choices":

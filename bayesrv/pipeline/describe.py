@@ -13,6 +13,7 @@ from bayesrv.io.atomic import PathLike
 from bayesrv.io.iq import find_reader, open_iq
 from bayesrv.io.reading import naming
 from bayesrv.io.results import open_result
+from bayesrv.io.timing import JITTER, without_jitter
 from bayesrv.io.volume import field_names, ray_dimension, sweeps_of, text
 from bayesrv.model import ModelLike
 from bayesrv.recording import Recording
@@ -21,8 +22,6 @@ from bayesrv.schedule import Schedule
 Lines = list[tuple[str, str]]
 _RAYS_READ = 8
 _SHOWN = 4
-_JITTER = 2e-3
-"""Intervals within this share of each other are shown as one."""
 
 
 def describe(path: PathLike, *, model: ModelLike | None = None, **reader_options: Any) -> Lines:
@@ -93,7 +92,7 @@ def _samples(recording: Recording) -> Lines:
 
 def _schedules(recording: Recording) -> Lines:
     """The commonest sets of intervals, each with what it can resolve."""
-    steps = _without_jitter(np.diff(recording.pulse_time, axis=1))
+    steps = without_jitter(np.diff(recording.pulse_time, axis=1))
     patterns, first, counts = np.unique(
         np.nan_to_num(steps, nan=-1), axis=0, return_index=True, return_counts=True
     )
@@ -118,16 +117,6 @@ def _schedules(recording: Recording) -> Lines:
     return lines
 
 
-def _without_jitter(steps: np.ndarray) -> np.ndarray:
-    """`steps` with each cluster of nearly equal ones replaced by its mean."""
-    known = np.isfinite(steps)
-    values, inverse = np.unique(steps[known], return_inverse=True)
-    cluster = np.cumsum(np.diff(values, prepend=values[0]) > _JITTER * values)[inverse]
-    tidy = steps.copy()
-    tidy[known] = (np.bincount(cluster, steps[known]) / np.bincount(cluster))[cluster]
-    return tidy
-
-
 def _reach(schedule: Schedule) -> Lines:
     intervals = schedule.intervals
     heard = intervals > 0
@@ -135,7 +124,7 @@ def _reach(schedule: Schedule) -> Lines:
     nyquist = nyquist_velocity(intervals[heard], schedule.wavelength[heard])
     fastest = schedule.unambiguous_velocity
     speed = f"+-{fastest:.1f} m/s" if np.isfinite(fastest) else "no exact repeat"
-    if np.ptp(nyquist) > _JITTER * nyquist.max():
+    if np.ptp(nyquist) > JITTER * nyquist.max():
         distance += f", {delay_to_range(intervals.max()) / 1e3:.1f} km after the longest interval"
         speed += f" (each interval alone: {_span(nyquist, 'm/s', 3)})"
     return [("unambiguous range", distance), ("unambiguous velocity", speed)]

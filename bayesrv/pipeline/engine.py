@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -21,11 +21,10 @@ from bayesrv.status import Status
 _WORTH_A_TABLE = 300
 """Gates with the same gaps for which tables cost less than factorising each."""
 _MOST_ROUNDS = 5
+_TABLED, _DENSE = 128, 12
+"""Gates in a block."""
 
-_invert_tabled = jax.jit(tabled.invert_tabled)
-_invert_dense = jax.jit(dense.invert_dense)
-_invert_shared = jax.jit(messages.invert_shared)
-_search = jax.jit(jax.vmap(search, in_axes=(None, 0, 0)))
+_search = jax.vmap(search, in_axes=(None, 0, 0))
 _building = Lock()
 
 
@@ -95,7 +94,7 @@ class Engine:
                 rows = index[order]
                 shared = self._shared[0], table, self._shared[2]
                 arrays = gates.samples[rows], gates.power_prior[rows], take(found, order)
-                put((fit, residual), rows, _run(_invert_tabled, shared, arrays, self._size(128)))
+                put((fit, residual), rows, _run(tabled.invert_tabled, shared, arrays, self._size(_TABLED)))
                 left[rows] = False
         if left.any():
             power = mean_power(take(gates, left))
@@ -106,26 +105,37 @@ class Engine:
 
     def alone(self, gates: Gate, states: State) -> dense.Round:
         """Repeat the dense inversion of each gate until it settles."""
-        outcome = _run(_invert_dense, self._shared, (gates, states), self._size(16))
+        outcome = self._round(gates, states)
         for _ in range(_MOST_ROUNDS - 1):
             index = np.flatnonzero(~outcome.settled & np.isfinite(outcome.fit.log_evidence))
             if index.size == 0:
                 break
-            arrays = take((gates, outcome.state), index)
-            put(outcome, index, _run(_invert_dense, self._shared, arrays, self._size(16)))
+            put(outcome, index, self._round(*take((gates, outcome.state), index)))
         return outcome
 
     def with_clutter(self, gates: Gate) -> State:
         """Where to start the fit of gates under the hypothesis of clutter."""
         return first_state(*clutter.first_guess(self.ground, gates.samples, gates.recorded))
 
-    def shared(self, *arrays: Any) -> tuple[dense.Round, messages.Message]:
-        """One round of `messages.invert_shared`."""
-        return _run(_invert_shared, self._shared, arrays, self._size(8))
+    def shared(
+        self, gates: Gate, states: State, blocks: np.ndarray
+    ) -> tuple[dense.Round, messages.Message]:
+        """One round for ranges that share their samples, and what they then tell the others."""
+        outcome = self._round(gates, states)
+        arrays = gates, outcome, blocks
+        message, residual = _run(messages.send, self._shared[:2], arrays, self._size(_DENSE))
+        return outcome._replace(residual=residual), message
 
     def search(self, samples: np.ndarray, recorded: np.ndarray) -> Candidates:
         """The peaks of the matched filter in each gate."""
-        return _run(_search, self._shared[:1], (samples, recorded), self._size(128))
+        return _run(_search, self._shared[:1], (samples, recorded), self._size(_TABLED))
+
+    def _round(self, gates: Gate, states: State) -> dense.Round:
+        if gates.others is None:
+            # Zeros in place of None let gates with and without overlay share the compiled code.
+            others = np.broadcast_to(np.complex64(0), (*gates.samples.shape, gates.samples.shape[1]))
+            gates = gates._replace(others=others, slip=np.zeros_like(gates.recorded))
+        return _run(dense.invert_dense, self._shared, (gates, states), self._size(_DENSE))
 
     @cached_property
     def _shared(self) -> tuple:
@@ -163,6 +173,22 @@ def _tables(engine: Engine, recorded: tuple[bool, ...]) -> Any:
     return jax.device_put(make_tables(engine.schedule, recorded, *limits))
 
 
+@cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=_compiler_options())
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older code generator for CPUs compiles these in two thirds of the time, if it exists."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 def _run(function: Callable[..., Any], shared: tuple, arrays: tuple, size: int) -> Any:
     """``function(*shared, *arrays)`` over `size` rows at a time; the last row pads the end."""
     count = len(jax.tree.leaves(arrays)[0])
@@ -170,5 +196,5 @@ def _run(function: Callable[..., Any], shared: tuple, arrays: tuple, size: int) 
     for start in range(0, count, size):
         rows = np.minimum(np.arange(start, start + size), count - 1)
         block = take(arrays, slice(start, start + size) if start + size <= count else rows)
-        blocks.append(jax.tree.map(np.asarray, function(*shared, *block)))
+        blocks.append(jax.tree.map(np.asarray, _compiled(function)(*shared, *block)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

@@ -98,7 +98,7 @@ def invert(
         deviation_of(str(choices.shape))
         ranges = _ranges(recording, choices.max_range)
         prior = None if profile is None else make_profile(profile, recording)
-        batches = list(rays.batches(recording))
+        batches = list(rays.batches(recording, choices.phase_memory))
         if not batches:
             raise BayesrvError("no ray has enough pulses to invert")
         recording = replace(recording, noise_power=_noise(recording, batches, choices))

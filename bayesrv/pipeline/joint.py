@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesrv.inversion.gate import clutter
 from bayesrv.inversion.gate.covariance import Gate, State, first_state
-from bayesrv.inversion.gate.model import FEWEST_PULSES, Residual
+from bayesrv.inversion.gate.model import ANY_POWER, FEWEST_PULSES, Residual
 from bayesrv.pipeline.engine import Engine, put, take
 from bayesrv.pipeline.layout import Layout
 from bayesrv.pipeline.triage import Rays, blank_fits
@@ -88,7 +88,7 @@ class Joint:
         square = np.abs(self.samples).astype(float) ** 2
         count = np.maximum(self.recorded.sum(axis=1), 1)
         power = np.maximum(square.sum(axis=1) / count, 0.3)
-        informed = self.prior[:, 1] < 2
+        informed = self.prior[:, 1] < ANY_POWER[1]
         power[informed] = np.exp(self.prior[informed, 0])
         for _ in range(12):
             spread = (power[:, None] * self.recorded).ravel()
@@ -105,17 +105,18 @@ class Joint:
         cells = (sample[:, :, None] * self.n_pulses + self.pulse[index, None])[same]
         sent = self.covariance[index][same]
         others = np.zeros(same.shape, np.complex64)
-        others[same] = self.total[cells] - sent
+        phasors = self.phasors[index]
+        turns = (phasors[:, :, None] * phasors[:, None].conj())[same]
+        others[same] = (self.total[cells] - sent) * turns.conj()
         left = self.samples[index] - (self.total_mean[sample] - self.mean[index]) * recorded
         gates = Gate(
-            left.astype(np.complex64),
+            (left * phasors.conj()).astype(np.complex64),
             recorded.astype(np.float32),
             self.prior[index],
             others,
             self.slip[index],
         )
-        labels = blocks, self.phasors[index]
-        outcome, message = engine.shared(gates, take(self.states, index), *labels)
+        outcome, message = engine.shared(gates, take(self.states, index), blocks)
         whole = _finite(outcome.state, message)
         put(self.states, index[whole], take(outcome.state, whole))
         fit, probability = outcome.fit, np.zeros(index.size, np.float32)
@@ -123,16 +124,14 @@ class Joint:
         width = engine.settings.clutter_width
         known = self.cluttered.clutter[index] > 0
         doubted = np.flatnonzero(
-            (known | (clutter.suspect(fit, width) & self.grounded[index])) if width else []
+            (known | (clutter.suspect(engine.ground, gates.samples, fit, width) & self.grounded[index])) if width else []
         )
         if width and doubted.size:
             fresh = doubted[~known[doubted]]
             if fresh.size:
-                coherent = gates.samples[fresh] * labels[1][fresh].conj()
-                start = engine.with_clutter(take(gates, fresh)._replace(samples=coherent))
-                put(self.cluttered, index[fresh], start)
+                put(self.cluttered, index[fresh], engine.with_clutter(take(gates, fresh)))
             states = take(self.cluttered, index[doubted])
-            second, answer = engine.shared(take(gates, doubted), states, *take(labels, doubted))
+            second, answer = engine.shared(take(gates, doubted), states, blocks[doubted])
             sound = _finite(second.state, answer)
             put(self.cluttered, index[doubted[sound]], take(second.state, sound))
             merged, probability[doubted] = clutter.decide(take(fit, doubted), second.fit, width)
@@ -148,6 +147,8 @@ class Joint:
         moved = ~(shift < fit.moments[:, 2])
         put(self.fits[:2], index[whole], take((fit, probability), whole))
         put(self.residual, index[whole], take(outcome.residual, whole))
+        message.mean[...] *= phasors
+        message.covariance[same] *= turns
         message.mean[~whole] = self.mean[index[~whole]]
         message.covariance[~whole] = self.covariance[index[~whole]]
         self.total[cells] += message.covariance[same].astype(np.complex128) - sent

@@ -8,11 +8,10 @@ import numpy as np
 
 from bayesrv.echo import delay_to_range
 from bayesrv.inversion.gate.model import FEWEST_PULSES
+from bayesrv.io.timing import without_jitter
 from bayesrv.recording import Recording
 from bayesrv.schedule import Schedule
 
-_JITTER = 0.004
-"""Intervals that differ by less than this share are the same interval on an unsteady clock."""
 _BATCH_SAMPLES = 400_000
 _INTERFERENCE, _SHARE, _FEWEST_GATES = 2.5, 0.3, 5
 """A pulse is spoilt if it is this much over the strong pulses, in this share and count of gates."""
@@ -31,11 +30,17 @@ class Batch(NamedTuple):
         return slice(self.schedule.times.size)
 
 
-def batches(recording: Recording) -> Iterator[Batch]:
-    """Every ray that has enough pulses, once."""
+def batches(recording: Recording, phase_memory: float | None = None) -> Iterator[Batch]:
+    """Every ray that has enough pulses, once.
+
+    A pause longer than `phase_memory` (s) ends a burst. Each burst then gets a carrier of its
+    own, a hair from the others, which is how a schedule says that pulses are independent.
+    """
     n_rays, n_pulses, n_gates = recording.iq.shape
     size = max(_BATCH_SAMPLES // (n_pulses * n_gates), 1)
-    steps = _steady(np.diff(recording.pulse_time, axis=1))
+    pause = 2 * (phase_memory or np.inf)
+    steps = np.diff(recording.pulse_time, axis=1)
+    steps = np.nan_to_num(without_jitter(np.where(steps > pause / 2, pause, steps)), nan=-1)
     counts = np.isfinite(recording.pulse_time).sum(axis=1)
     kinds, kind = np.unique(steps, axis=0, return_inverse=True)
     kind = _longest_alike(kinds)[kind]
@@ -43,7 +48,8 @@ def batches(recording: Recording) -> Iterator[Batch]:
         rays = start + np.flatnonzero(counts[start : start + size] >= FEWEST_PULSES)
         for number in dict.fromkeys(kind[rays]):
             times = np.concatenate([[0], np.cumsum(kinds[number][kinds[number] >= 0])])
-            schedule = Schedule(times, recording.frequency[: times.size])
+            burst = np.cumsum(np.diff(times, prepend=0) > 0.75 * pause)
+            schedule = Schedule(times, recording.frequency[: times.size] * (1 + 1e-12 * burst))
             yield Batch(rays[kind[rays] == number], schedule)
 
 
@@ -96,20 +102,3 @@ def drop_interference(samples: np.ndarray) -> np.ndarray:
     spoilt = (over > _SHARE * counted.sum(axis=2)) & (over >= _FEWEST_GATES)
     samples[spoilt] = np.nan
     return spoilt.any(axis=1)
-
-
-def _steady(steps: np.ndarray) -> np.ndarray:
-    """`steps` with each cluster of nearly equal ones replaced by its mean; NaN becomes -1."""
-    known = np.isfinite(steps)
-    values = np.sort(steps[known])
-    steady = np.full(steps.shape, -1.0)
-    if values.size:
-        starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 0.5 * _JITTER * values)
-        counts = np.diff(starts, append=values.size)
-        means = np.add.reduceat(values, starts) / counts
-        spread = np.sqrt(np.add.reduceat((values - np.repeat(means, counts)) ** 2, starts) / counts)
-        cluster = np.searchsorted(values[starts], steps[known], side="right") - 1
-        # A cluster wider than jitter is a schedule of freely varying intervals.
-        tight = (spread <= _JITTER * means)[cluster]
-        steady[known] = np.round(np.where(tight, means[cluster], steps[known]), 10)
-    return steady

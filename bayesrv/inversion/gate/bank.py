@@ -20,7 +20,7 @@ _REACH = 5.4
 class Filtered(NamedTuple):
     """Products under the inverse of the reference covariance.
 
-    The filters are the lines of each carrier, then the clutter's modes, then the samples.
+    The filters are the lines, then the clutter's modes, then the samples. Carriers are summed.
     """
 
     cross: Float[Array, "filter filter"]
@@ -38,14 +38,17 @@ def apply_bank(
     bumps = state.power * bands.bump_powers(state.shape)
     echo = covariance.echo_covariance(grids, gate, velocity, state.width, bumps)
     factor = covariance.factorise(ground, gate, state, echo, state.power).astype(jnp.complex64)
-    lines = covariance.comb(grids, velocity, state.width * _offsets(*grids.carriers.shape))
-    rows = [lines * carrier for carrier in grids.carriers * gate.recorded]
-    rows += [ground.modes[state.spread].T * gate.recorded, gate.samples[None]]
-    white = covariance.whiten(factor, jnp.vstack(rows).T)
-    gram = white.conj().T @ white
+    lines = covariance.comb(grids, velocity, state.width * _offsets(grids.members.shape[1]))
+    rows = jnp.vstack([lines, ground.modes[state.spread].T, gate.samples]) * gate.recorded
+    white = covariance.whiten(factor, rows.T)
+    # Carriers are independent, so each has its own products.
+    apart = white[None]
+    if len(grids.members) > 1:
+        apart = white.at[grids.members].get(mode="fill", fill_value=0)
+    gram = apart.conj().mT @ apart
     return Filtered(
-        model.square(gram),
-        jnp.diagonal(gram).real,
+        model.square(gram).sum(axis=0),
+        jnp.diagonal(gram, axis1=1, axis2=2).real.sum(axis=0),
         covariance.log_determinant(factor),
         covariance.whiten(factor, white[:, -1], back=True),
     )
@@ -55,9 +58,9 @@ def band_powers(
     grids: Grids, gate: Gate, state: State, filtered: Filtered
 ) -> tuple[Float[Array, " row"], bands.Response, Float[Array, ""]]:
     """Relative band powers, their response, and the whitened power at rest."""
-    offsets, n_carriers = _offsets(*grids.carriers.shape), len(grids.carriers)
-    n_modes = filtered.own.size - 1 - n_carriers * offsets.size
-    shares = np.tile(bands.line_shares(offsets, bands.BUMP), (n_carriers, 1))
+    offsets = _offsets(grids.members.shape[1])
+    n_modes = filtered.own.size - 1 - offsets.size
+    shares = bands.line_shares(offsets, bands.BUMP)
     weights = block_diag(shares, np.ones((n_modes, 1)), 1).astype(np.float32)
     means = filtered.own @ weights[:, :-1]
     products = weights.T @ filtered.cross @ weights
@@ -82,9 +85,9 @@ def band_powers(
 
 
 @cache
-def _offsets(n_carriers: int, n_pulses: int) -> np.ndarray:
+def _offsets(n_pulses: int) -> np.ndarray:
     """The lines, in reference widths: as many as a carrier has pulses."""
-    n_lines = max(48, 16 * -(-n_pulses // (16 * n_carriers)))
+    n_lines = max(48, 16 * -(-n_pulses // 16))
     return np.linspace(-_REACH, _REACH, n_lines, dtype=np.float32)
 
 
@@ -92,5 +95,8 @@ def _true_share(grids: Grids, width: Array, step: float) -> Float[Array, ""]:
     """Lines too sparse for the dwell also hear lags at which a true bump has no correlation."""
     turn, period = grids.rate[::3, None] - grids.rate, 2 * np.pi / (width * step)
     folded = turn - period * jnp.round(turn / period)
-    true, heard = (jnp.exp(-((lag * bands.BUMP * width) ** 2)).sum() for lag in (turn, folded))
+    true, heard = (
+        (jnp.exp(-((lag * bands.BUMP * width) ** 2)) * grids.together[::3]).sum()
+        for lag in (turn, folded)
+    )
     return true / heard

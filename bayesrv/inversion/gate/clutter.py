@@ -14,7 +14,9 @@ from bayesrv.status import Status
 
 _LOG_PRIOR_ODDS = -2.0
 _STANDS_OUT = 5.5
-"""Whitened power at rest past which clutter is worth a fit: 1 in 250 gates without any."""
+"""Whitened power at rest past which clutter is worth a fit."""
+_PEAKED = 6.0
+"""The same for the power in the two slowest modes, over that in the next; less under a wide fit."""
 _STILL_WEATHER = (0.5, 10**4.5)
 """Odds that an echo just like clutter is weather, and the SNR over which they fall away."""
 _SPREADS = (1.0, 1.45, 2.1)
@@ -34,6 +36,8 @@ class Ground(NamedTuple):
     """(spread, pulse, mode) with ``modes @ modes.T`` the correlation, strongest first."""
     spectra: np.ndarray
     """(spread, mode, line) each mode's periodogram over the number of pulses."""
+    slow: np.ndarray
+    """(pulse, mode) the narrowest clutter's first modes, of unit length."""
     phase_variance: np.ndarray
 
 
@@ -55,15 +59,23 @@ def make_ground(
     modes = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[..., ::-1][..., :n_modes]
     lines = np.exp(1j * np.outer(rates, grids.lines))
     spectra = sum(square(modes.mT * carrier @ lines) for carrier in grids.carriers) / rates.size
-    return Ground(matrices, single(modes), single(spectra), single(np.asarray(phase_noise**2)))
+    slow = single(vectors[0, :, ::-1][:, :n_modes])
+    return Ground(matrices, single(modes), single(spectra), slow, single(np.asarray(phase_noise**2)))
 
 
-def suspect(fit: GateFit, width: float) -> np.ndarray:
-    """Which gates, fitted without clutter of this `width`, deserve a fit with it."""
+def suspect(ground: Ground, samples: np.ndarray, fit: GateFit, width: float) -> np.ndarray:
+    """Which gates, fitted without clutter of this `width`, deserve a fit with it.
+
+    Weak clutter stands out of the fit's residual. Stronger clutter bends the fit to hide there,
+    but stands out of the samples' slow modes.
+    """
+    slow = square(samples.real @ ground.slow + 1j * (samples.imag @ ground.slow))
     _, velocity, spread = fit.moments.T
     at_rest = np.abs(velocity) < 2 * np.maximum(spread, width)
+    least = np.where(at_rest & (spread > 14 * width), _PEAKED / 2.5, _PEAKED)
+    peaked = slow[:, :2].mean(axis=1) > least * slow[:, slow.shape[1] // 3 :].mean(axis=1)
     leftover = (fit.background > 2) | (fit.status > 0) | (spread < 5 * width)
-    return (fit.still > _STANDS_OUT) | (at_rest & leftover & (fit.log_odds > 0))
+    return (fit.still > _STANDS_OUT) | ((peaked | (at_rest & leftover)) & (fit.log_odds > 0))
 
 
 def first_guess(

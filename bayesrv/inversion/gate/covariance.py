@@ -33,6 +33,11 @@ class Gate(NamedTuple):
     """Gates by which each sample misses the range, where intervals are not whole gates."""
 
     @property
+    def shared(self) -> Array:
+        """Whether other ranges' echoes are in the samples."""
+        return jnp.any(self.overlay > 0)
+
+    @property
     def overlay(self) -> Array | float:
         """The diagonal of `others`."""
         return 0.0 if self.others is None else jnp.abs(jnp.diagonal(self.others).real)

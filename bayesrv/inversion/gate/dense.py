@@ -100,19 +100,41 @@ def _weigh(
     """Log likelihood of a Gaussian spectrum at each alias, and of no echo."""
     log_power, _, width = bands.moments(state.shape)
     n_exact = min(grids.ranks.size, _MOST_EXACT)
-    powers = jnp.append(jnp.full(n_exact, state.power * jnp.exp(log_power)), 0)
     signals = model.signals(grids, jnp.append(candidates.velocity[:n_exact], 0))
-    correlation = covariance.envelope(grids, gate, width * state.width)
 
-    def one(trial: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, signal = trial
-        echo = (power * signal)[:, None] * signal.conj() * correlation
-        factor = covariance.factorise(ground, gate, state, echo, power, _TAILS * power)
-        energy = model.square(covariance.whiten(factor, gate.samples)).sum()
-        fitted, scale = model.rescaled(energy, gate.recorded.sum())
-        return fitted - covariance.log_determinant(factor), scale
+    def weigh(power: Array, width: Array, floor: Array) -> tuple[Array, Array]:
+        correlation = covariance.envelope(grids, gate, width)
 
-    exact, scales = jax.lax.map(one, (powers, signals))
+        def one(trial: tuple[Array, Array]) -> tuple[Array, Array]:
+            power, signal = trial
+            echo = (power * signal)[:, None] * signal.conj() * correlation
+            white = _TAILS * power + floor - state.floor
+            factor = covariance.factorise(ground, gate, state, echo, power, white)
+            energy = model.square(covariance.whiten(factor, gate.samples)).sum()
+            fitted, scale = model.rescaled(energy, gate.recorded.sum())
+            return fitted - covariance.log_determinant(factor), scale
+
+        return jax.lax.map(one, (jnp.append(jnp.full(n_exact, power), 0), signals))
+
+    # A wide spectrum at one alias can pass for a narrow one on a floor at another, so where a
+    # floor is possible the other reading is weighed too.
+    power, width = state.power * jnp.exp(log_power), width * state.width
+    floor = jnp.where(state.floor > 0.05 * power, 0, jnp.minimum(_DOUBT * state.clutter, power / 4))
+    floor = jnp.where(floor > 0, floor + state.floor, 0)
+    readings = jnp.array(
+        [
+            [power, width, state.floor],
+            [power + state.floor - floor, width * jnp.where(floor > 0, 0.75, 1.5), floor],
+        ]
+    )
+
+    def add(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, scales = weigh(*readings[index])
+        return jnp.logaddexp(so_far[0], found), jnp.where(index == 0, scales, so_far[1])
+
+    n_readings = 1 + (jnp.abs(floor - state.floor) > 0.05 * power)
+    nothing = jnp.full(n_exact + 1, -jnp.inf, power.dtype)
+    exact, scales = jax.lax.fori_loop(0, n_readings, add, (nothing, nothing))
     behind = jnp.minimum(candidates.handicap[n_exact:] - candidates.handicap[n_exact - 1], 0)
     log_empty = model.log_empty(exact[-1], scales[-1]) - _CLUTTER_OCCAM * (state.clutter > 0)
     return jnp.concatenate([exact[:-1], exact[:-1].min() + behind]), log_empty
@@ -146,7 +168,7 @@ def _fit(
 
     unstated = jnp.maximum(jnp.minimum(_DOUBT * state.clutter, state.power) / stated, 1)
     doubtful = (state.floor > 0) | (unstated > 1) | (model.rescaled(energy, count)[1] > 1)
-    usual = model.KNOWN_BACKGROUND if gate.others is None else _AMONG_OTHERS
+    usual = jnp.where(gate.shared, _AMONG_OTHERS, model.KNOWN_BACKGROUND)
     background = (
         jnp.where(unstated > 1, jnp.log(unstated**0.75 * stated / level), 0),
         jnp.where(doubtful, model.UNKNOWN_BACKGROUND, usual),
@@ -162,10 +184,9 @@ def _fit(
     plain_odds = jax.nn.logsumexp(log_weights) - _OCCAM - log_empty
     fit = fit._replace(log_odds=jnp.maximum(fit.log_odds, plain_odds))
 
-    most: Array | float = jnp.inf
-    if gate.others is not None:
-        # A free floor would take the place of echoes that other ranges need to hear of.
-        most = _DOUBT * (state.clutter + jnp.mean(gate.overlay)) + _TAILS * state.power
+    # A free floor would take the place of echoes that other ranges need to hear of.
+    most = _DOUBT * (state.clutter + jnp.mean(gate.overlay)) + _TAILS * state.power
+    most = jnp.where(gate.shared, most, jnp.inf)
     following, settled = _next_state(grids, state, found, level, most)
     error = filtered.samples * jax.lax.rsqrt(model.square(filtered.samples).sum() / count)
     residual = Residual(error, model.square(error) * (1 + following.floor))
@@ -173,7 +194,7 @@ def _fit(
 
 
 def _next_state(
-    grids: Grids, state: State, found: bands.BandFit, level: Array, most_floor: Array | float
+    grids: Grids, state: State, found: bands.BandFit, level: Array, most_floor: Array
 ) -> tuple[State, Bool[Array, ""]]:
     """Make the fit the reference, on new bumps if it has outgrown the old."""
     power, shift, width = bands.moments(found.x)
@@ -182,6 +203,8 @@ def _next_state(
     # Power that the floor may not take must lie outside the bumps.
     width = jnp.where((growth > 1) & (floor > most_floor), jnp.maximum(width, 1.6), width)
     floor = jnp.minimum(floor, most_floor)
+    # The frame stays on the search's velocity, so it must widen to hold a peak that lies off it.
+    width = jnp.maximum(width, jnp.abs(shift) / 1.3)
     wanted = jnp.clip(1.15 * width * state.width, grids.min_width, grids.max_width) / state.width
     framed = (wanted > 0.55) & (wanted < 1.3) & (jnp.abs(shift) < 1.5)
     scales = np.array([bands.CLUTTER, bands.BACKGROUND])

@@ -25,6 +25,8 @@ class Grids(NamedTuple):
     """(pulse,) radians per m/s, from the middle of the dwell."""
     carriers: np.ndarray
     """(carrier, pulse) 1 where the pulse is on that carrier."""
+    members: np.ndarray
+    """(carrier, slot) its pulses, padded with the number of pulses."""
     together: np.ndarray
     """(pulse, pulse) 1 where the two are on one carrier."""
     lines: np.ndarray
@@ -76,8 +78,16 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
             f"the velocity and width limits must be positive, got {max_velocity} and {max_width}"
         )
     times, wavelength = schedule.times - schedule.times.mean(), schedule.wavelength
-    resolution = 2 * nyquist_velocity(np.ptp(times), wavelength.min())
-    narrowest = min(resolution / 3, max_width / 10)
+    carriers = np.unique(schedule.frequency)[:, None] == schedule.frequency
+    dwell = max(np.ptp(times[own]) for own in carriers)
+    if dwell == 0:
+        raise BayesrvError("no two pulses share a carrier, so there is no velocity to measure")
+    resolution = 2 * nyquist_velocity(dwell, wavelength.min())
+    # Many independent bursts place a peak more finely than one of them resolves it.
+    resolution /= max(len(carriers) / 2, 1) ** 0.5
+    # Rounded, so that schedules which differ a little share their compiled code.
+    resolution = 2 ** (np.round(2 * np.log2(resolution)) / 2)
+    narrowest = min(resolution / max(3, len(carriers) / 2), max_width / 10)
     widths = np.geomspace(max(1.3 * resolution, max_width / 30), 0.37 * max_width, _N_KERNELS)
     widths = np.sort(np.maximum(widths, 0.6 * resolution))
 
@@ -90,7 +100,7 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
     half = max(block * (n_blocks + halo), block * int(np.ceil(5 * max_width / (block * step))))
     if 2 * half > _MOST_LINES:
         raise BayesrvError(
-            f"a dwell of {np.ptp(times):.3g} s resolves {resolution:.3g} m/s, too fine for a "
+            f"a dwell of {dwell:.3g} s resolves {resolution:.3g} m/s, too fine for a "
             f"search over {max_velocity:.4g} m/s; lower --max-velocity or shorten the rays"
         )
     lines = step * np.arange(-half, half)
@@ -99,11 +109,11 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
     smoothing = np.exp(-0.5 * (step * apart / widths[:, None]) ** 2)
     smoothing = np.where(smoothing > 1e-12, smoothing, 0) / smoothing.sum(axis=0)
 
-    carriers = np.unique(schedule.frequency)[:, None] == schedule.frequency
     lag = np.subtract.outer(times, times)
     pairs = (carriers.T @ carriers) * (1 - np.eye(times.size))
     kernels = gaussian_correlation(lag, widths[:, None, None], wavelength) * pairs
     index = np.arange(times.size)
+    members = np.sort(np.where(carriers, index, index.size))[:, : carriers.sum(axis=1).max()]
     previous = np.where(np.tril(pairs).any(axis=1), (np.tril(pairs) * (index + 1)).argmax(axis=1), index)
     since = (times - times[previous])[:, None]
     turns = line_acf(-since, velocity, wavelength[:, None])
@@ -115,6 +125,7 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
     grids = Grids(
         rate=phase_per_velocity(times, wavelength),
         carriers=carriers,
+        members=members,
         together=carriers.T @ carriers,
         lines=lines,
         fourier=_real_form(line_acf(-times[:, None], lines, wavelength[:, None])),
@@ -131,7 +142,9 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
         max_width=np.asarray(max_width),
         separation=np.asarray(min(0.45 * typical, 0.9 * max_width)),
     )
-    return Grids(*map(single, grids))._replace(previous=previous.astype(np.int32))
+    return Grids(*map(single, grids))._replace(
+        members=members.astype(np.int32), previous=previous.astype(np.int32)
+    )
 
 
 def single(array: np.ndarray) -> np.ndarray:

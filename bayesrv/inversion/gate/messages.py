@@ -15,11 +15,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Int
 
-from bayesrv.inversion.gate import covariance, dense, model
+from bayesrv.inversion.gate import covariance, model
 from bayesrv.inversion.gate.clutter import Ground
-from bayesrv.inversion.gate.covariance import Gate, State, each_gate
+from bayesrv.inversion.gate.covariance import Gate, each_gate
 from bayesrv.inversion.gate.dense import Round
 from bayesrv.inversion.gate.grids import Grids
 from bayesrv.inversion.gate.model import Residual
@@ -33,30 +33,11 @@ class Message(NamedTuple):
     """Zero between blocks."""
 
 
-def invert_shared(
-    grids: Grids,
-    ground: Ground,
-    deviation: Float[Array, ""],
-    gates: Gate,
-    states: State,
-    blocks: Int[Array, "gate pulse"],
-    phasors: Complex[Array, "gate pulse"],
-) -> tuple[Round, Message]:
-    """One round for a batch of ranges, and their new messages.
-
-    Samples, `gates.others` and messages are all in the receiver's phase. `phasors` are those of
-    the pulses that made each range's echo, and `blocks` label its samples.
-    """
-    assert gates.others is not None
-    turns = phasors[:, :, None] * phasors[:, None].conj()
-    gates = gates._replace(
-        samples=gates.samples * phasors.conj(), others=gates.others * turns.conj()
-    )
-    outcome = dense.invert_dense(grids, ground, deviation, gates, states)
-    message, residual = each_gate(partial(_predict, grids, ground), gates, outcome, blocks)
-    return outcome._replace(residual=residual), Message(
-        message.mean * phasors, message.covariance * turns
-    )
+def send(
+    grids: Grids, ground: Ground, gates: Gate, outcomes: Round, blocks: Int[Array, "gate pulse"]
+) -> tuple[Message, Residual]:
+    """The messages of a batch of ranges after a round; `blocks` label each one's samples."""
+    return each_gate(partial(_predict, grids, ground), gates, outcomes, blocks)
 
 
 def _predict(
