@@ -206,7 +206,9 @@ def _next_state(
     # The frame stays on the search's velocity, so it must widen to hold a peak that lies off it.
     width = jnp.maximum(width, jnp.abs(shift) / 1.3)
     wanted = jnp.clip(1.15 * width * state.width, grids.min_width, grids.max_width) / state.width
-    framed = (wanted > 0.55) & (wanted < 1.3) & (jnp.abs(shift) < 1.5)
+    # Bands inside one cell of resolution say little, so the fit creeps towards a narrower peak.
+    framed = wanted > jnp.where(state.width < grids.resolution, 0.9, 0.55)
+    framed &= (wanted < 1.3) & (jnp.abs(shift) < 1.5)
     scales = np.array([bands.CLUTTER, bands.BACKGROUND])
     shape = found.x.at[scales].set(0).at[bands.POWER].add(-power)
     following = State(

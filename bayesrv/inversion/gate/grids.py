@@ -50,6 +50,8 @@ class Grids(NamedTuple):
     usual_velocity: np.ndarray
     """The prior is flat to here, and low from here to the limit."""
     max_velocity: np.ndarray
+    resolution: np.ndarray
+    """m/s that one carrier's dwell resolves."""
     min_width: np.ndarray
     max_width: np.ndarray
     separation: np.ndarray
@@ -82,7 +84,7 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
     dwell = max(np.ptp(times[own]) for own in carriers)
     if dwell == 0:
         raise BayesrvError("no two pulses share a carrier, so there is no velocity to measure")
-    resolution = 2 * nyquist_velocity(dwell, wavelength.min())
+    resolution = resolved = 2 * nyquist_velocity(dwell, wavelength.min())
     # Many independent bursts place a peak more finely than one of them resolves it.
     resolution /= max(len(carriers) / 2, 1) ** 0.5
     # Rounded, so that schedules which differ a little share their compiled code.
@@ -138,6 +140,7 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
         ranks=np.arange(n_aliases),
         usual_velocity=np.asarray(usual),
         max_velocity=np.asarray(max_velocity),
+        resolution=np.asarray(resolved),
         min_width=np.asarray(narrowest),
         max_width=np.asarray(max_width),
         separation=np.asarray(min(0.45 * typical, 0.9 * max_width)),

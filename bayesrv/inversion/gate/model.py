@@ -35,8 +35,8 @@ _COSINE = (
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()
 )
-_FREE_FROM, _RESOLVED = 15.0, 3.0
-"""SNR (dB), and width in steps of the lines, from which the spectrum's shape has all its freedom."""
+_FREE_FROM, _RESOLVED = 15.0, 2.0
+"""SNR (dB), and width in cells of resolution, from which the spectrum's shape has all its freedom."""
 
 
 class GateFit(NamedTuple):
@@ -171,7 +171,7 @@ def band_prior(
     zero = jnp.zeros_like(snr)
     spread = jnp.log(_WIDTH[0] * grids.max_width / reference.width)
     strong = jnp.clip(10 * jnp.log10(snr) / _FREE_FROM, 0.25, 1)
-    resolved = jnp.clip(reference.width / (_RESOLVED * (grids.lines[1] - grids.lines[0])), 0.3, 1)
+    resolved = jnp.clip(reference.width / (_RESOLVED * grids.resolution), 0.3, 1)
     return Prior(
         mean=jnp.stack([power_prior[0] - jnp.log(reference.power), zero, spread, zero, background[0]]),
         sd=jnp.stack([power_prior[1], _SHIFT_SD, _WIDTH[2], _CLUTTER_SD, background[1]]).astype(
