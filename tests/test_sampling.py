@@ -13,7 +13,9 @@ slow = pytest.mark.slow
 
 
 @slow
-@pytest.mark.parametrize("name", ["5000 averages", "1.5 m/s, noise 0.02", "two peaks", "one peak"])
+@pytest.mark.parametrize(
+    "name", ["5000 averages", "1.5 m/s, noise 0.02", "two peaks", "5000 spectra"]
+)
 def test_strong_data_agree_with_the_fast_answer(name):
     inversion, args, keywords, strong = PROBLEMS[name]
     ratio, r_hat, drawn = compare(inversion, args, keywords)
