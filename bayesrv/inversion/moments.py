@@ -80,6 +80,9 @@ def density(
 ) -> Density:
     """The posterior that `invert_moments` maximises, for one gate.
 
+    The bands overlap, so their likelihood is a composite one. As is usual for those, it is scaled
+    about its peak to the size of the sampling error.
+
     Each alias holds a copy of the spectrum's density, weighted by its probability. The last
     coordinate picks the alias: it has a narrow peak at each whole number.
     """
@@ -97,11 +100,14 @@ def density(
     kept = np.flatnonzero(log_weights > log_weights.max() - 12)
     velocities, log_weights, sharpness = velocities[kept], log_weights[kept], 20.0
 
+    slopes = jax.jacfwd(bands.moments)(fit.x) @ fit.root
+    stretch = jnp.prod((slopes**2).sum(axis=1) / jnp.diagonal(fit.covariance)) ** (1 / 6)
+
     def alias(x: Array) -> Array:
         return jnp.clip(jnp.round(x[-1]), 0, kept.size - 1).astype(int)
 
     def log_density(x: Array) -> Array:
-        within = bands.log_density(x[:-1], gate.powers, gate.response, gate.prior)
+        within = bands.log_density(fit.x + stretch * (x[:-1] - fit.x), gate.powers, gate.response, gate.prior)
         return within + log_weights[alias(x)] - 0.5 * (sharpness * (x[-1] - alias(x))) ** 2
 
     def variables(x: Array) -> dict[str, Array]:
@@ -113,7 +119,7 @@ def density(
         }
 
     modes = jnp.column_stack([jnp.tile(fit.x, (kept.size, 1)), jnp.arange(kept.size)])
-    root = jax.scipy.linalg.block_diag(fit.root, 1 / sharpness)
+    root = jax.scipy.linalg.block_diag(fit.root / stretch, 1 / sharpness)
     return Density(log_density, modes, jnp.tile(root, (kept.size, 1, 1)), variables)
 
 

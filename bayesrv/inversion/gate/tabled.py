@@ -16,6 +16,8 @@ from bayesrv.inversion.gate.model import GateFit, Reference, Residual
 from bayesrv.inversion.gate.search import Candidates, first_max, periodogram
 from bayesrv.inversion.gate.tables import COARSE, SNR_STEP, SNRS, Tables
 
+_STEP = 0.3
+"""Of a width: as far as the likelihood is trusted to be a parabola in velocity."""
 _FITS = 64
 """Fits in a batch: so few that LAPACK does not wait on XLA's threads (`solve.one_at_a_time`)."""
 
@@ -86,11 +88,20 @@ def weigh(
     """Sum the exact likelihood over Gaussian spectra, for the first `n_exact` candidates."""
     still = samples * model.signals(grids, -candidates.velocity[:n_exact])
     vectors = tables.vectors.reshape(samples.size, -1)
-    real, imag = (
-        (part @ vectors).reshape(n_exact, -1, samples.size) for part in (still.real, still.imag)
-    )
+
+    def project(part: Array) -> Array:
+        return (part @ vectors).reshape(n_exact, -1, samples.size)
+
+    real, imag = project(still.real), project(still.imag)
     squares = jnp.einsum("kwn,wns->kws", real**2 + imag**2, tables.gains)
     fitted, scale = model.rescaled(squares, tables.recorded.sum())
+    if n_exact > 1:
+        # The search misses each alias's best velocity by a little; one Newton step makes it up.
+        turning = imag * project(still.real * grids.rate) - real * project(still.imag * grids.rate)
+        slope = 2 * jnp.einsum("kwn,wns->kws", turning, tables.gains) / scale
+        reach = _STEP * tables.widths[:, None]
+        step = jnp.clip(slope * tables.velocity_sd**2, -reach, reach)
+        fitted += step * (slope - 0.5 * step / tables.velocity_sd**2)
 
     snr_step = SNR_STEP * np.log(10).item() / 10
     log_power = np.log(SNRS) + jnp.log(scale)
