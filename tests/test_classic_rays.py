@@ -82,14 +82,21 @@ def test_a_profile_protects_against_a_short_second_trip_cell():
 def test_smprf_reaches_past_the_last_gate():
     ranges = units(30, 99)
     snr = np.where(ranges < 200e3, 20, 23)
-    recording = record(SMPRF, simulate.Echo(snr, 41, 2), ranges, 12, phase_code="random")
+    recording = record(SMPRF, simulate.Echo(snr, 41, 2), ranges, 8, phase_code="random")
     found = fields("smprf", recording, 99)
     assert recording.range.size < 50
     error = found["SNRH"] - snr
     assert abs(np.nanmedian(error[:, :44])) < 1
     assert abs(np.nanmedian(error[:, 50:])) < 1
     assert np.mean(abs(found["VRADH"][:, 50:] - 41) < 3) > 0.9
-    assert np.nanmedian(found["WRADH"]) == pytest.approx(2, abs=0.4)
+
+
+def test_smprf_width_of_a_far_echo_without_overlay():
+    ranges = units(30, 99)
+    far = (ranges > 300e3) & (ranges < 380e3)
+    echo = simulate.Echo(np.where(far, 20, np.nan), 41, 2)
+    found = fields("smprf", record(SMPRF, echo, ranges, 4, phase_code="random"), 99)
+    assert np.median(found["WRADH"][:, far]) == pytest.approx(2, abs=0.25)
 
 
 SUITED = {

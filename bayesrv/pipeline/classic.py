@@ -90,12 +90,14 @@ def _smprf(ray: _Ray) -> Moments:
     ranges = extend(ray.gates, max(ray.gates.size, ray.ranges.size))
     power = ray_profile(ray.iq, ray.schedule, ray.gates, ranges, noise_power=ray.noise_power)
     series = gather(ray.iq, ray.schedule, ray.gates, ray.ranges)
-    # The zero lag is left out: under overlay it is far noisier than the others.
     first, second, which, lags = pairs_of(ray.schedule)
-    lags = lags[1 : 1 + _SMPRF_LAGS]
-    sets = [which == index for index in range(1, lags.size + 1)]
+    lags = lags[: 1 + _SMPRF_LAGS]
+    sets = [which == index for index in range(lags.size)]
     acf = np.stack([lag_product(series, first[s], second[s]) for s in sets], axis=-1)
+    # Only the zero lag is biased by overlay, and the inversion has undone that.
+    acf[:, 0] = power[: len(acf)]
     scatter = signal_power(series, 0.0)[:, None] / np.sqrt(2 * np.sum(sets, axis=1))
+    scatter[:, 0] = scatter[:, 1]
     wavelength = float(ray.schedule.wavelength[0])
     fit = fit_acf(acf, lags, wavelength=wavelength, acf_sd=scatter, max_velocity=ray.max_velocity)
     return Moments(power, *np.asarray(fit.estimate).T[1:])

@@ -13,7 +13,7 @@ from tests.benchmarks.papers import percent, table
 
 
 def dealias(data):
-    """Over the gates with moving echo: which are off their neighbours, by method, and our probability.
+    """Of gates with moving echo: which are off, by method; which agree; and our probability.
 
     Off means further than the long PRT's Nyquist velocity from the 5 x 5 median of the radar's
     own velocities, modulo the extended interval, past which one gate cannot see.
