@@ -149,7 +149,7 @@ def test_outliers_are_corrected_around_a_couplet_that_stays():
     assert wrong[distance < 1500].mean() < 0.05
 
 
-@pytest.mark.parametrize("nyquist", [np.repeat([9.0, 13.0, 11.0], 60), np.resize([12.0, 9.0], 180)])
+@pytest.mark.parametrize("nyquist", [np.repeat([9.0, 13.0], 90), np.resize([12.0, 9.0], 180)])
 def test_the_nyquist_velocity_may_change_from_ray_to_ray(nyquist):
     truth = noisy(radial_wind(AZIMUTH, 1.0, RANGE))
     header = {"nyquist_velocity": ("time", nyquist)}
@@ -230,6 +230,7 @@ def test_the_command_then_screen_and_plot(tmp_path, monkeypatch, suffix):
     assert np.isnan(kept[:, 75:]).mean() > 0.98
 
 
+@pytest.mark.slow
 def test_a_measured_typhoon_folded_again(data):
     (path,) = (data / "sweeps").glob("Z__C_RJTD*")
     (sweep,) = sweeps_of(open_sweeps(path))

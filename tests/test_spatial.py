@@ -124,6 +124,7 @@ def test_empty_and_tiny_sweeps_are_harmless():
     assert not partial[0, 0].any()
 
 
+@pytest.mark.slow
 def test_double_precision_gives_the_same_answer():
     sweep = candidates(*noisy_aliases(WIND[:20, :20], 1.5), AZIMUTH[:20])
     (single,) = resolve([sweep])

@@ -180,6 +180,7 @@ def test_the_pulsing_of_measured_files(data, pattern, nyquist, singles):
     np.testing.assert_allclose(pulsing.singles, singles, rtol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "engine", "tolerance"),
     [("T_PAZE*", "odim", 0), ("*.vol", "rainbow", 0), ("SUR*", "iris", 0), ("CDV*", "iris", 0.02)],

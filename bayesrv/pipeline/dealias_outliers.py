@@ -42,7 +42,7 @@ def alias_offsets(
     valid = np.isfinite(velocity)
     count = grid.total(valid, 5)
     wrong = grid.total(valid & (count > 3.5) & (np.abs(jump) > singles[-1]), 5) / (count + 3)
-    chaos = np.clip(1.5 * wrong, 0, 0.6) * min((1 - float(usual[0].mean())) / _COMMON_RATE, 1) ** 2
+    chaos = np.clip(1.3 * wrong, 0, 0.6) * min((1 - float(usual[0].mean())) / _COMMON_RATE, 1) ** 2
     even = (usual > 0) / np.sum(usual > 0, axis=0, dtype=np.float32)
     return offset, (1 - chaos) * usual + chaos * even
 

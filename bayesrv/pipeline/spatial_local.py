@@ -12,7 +12,7 @@ from bayesrv.pipeline.spatial_grid import Grid, wrap
 
 _OFFSETS = np.array([(i, j) for i in range(-2, 3) for j in range(-2, 3) if i or j], np.int32)
 _SCALES = 0.5 * 1.5 ** np.arange(9)
-_LINKS = np.array([0.0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998])
+_LINKS = np.array([0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998])
 _PAIRS_FITTED = 1500
 _LEAST_NOISE = 2e-3
 # An interval this many scales of continuity wide has room to tell rough weather from noise.
