@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bayesrv import BayesrvError, BayesrvWarning, Schedule, classic, load_model, simulate
-from bayesrv.classic.trips import gather
+from bayesrv.trips import gather
 from bayesrv.echo import SPEED_OF_LIGHT
 from bayesrv.pipeline.classic import METHODS, classic_fields
 

@@ -15,7 +15,7 @@ from bayesrv.classic.pairs import (
     velocity_of,
     width_of,
 )
-from bayesrv.classic.trips import as_ranges, overlaid_power
+from bayesrv.trips import as_ranges, overlaid_power
 from bayesrv.errors import BayesrvError
 from bayesrv.schedule import Schedule
 

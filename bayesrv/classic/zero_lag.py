@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesrv.classic.trips import landing
+from bayesrv.trips import landing
 from bayesrv.echo import delay_to_range
 from bayesrv.errors import BayesrvError
 from bayesrv.schedule import Schedule

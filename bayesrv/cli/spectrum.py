@@ -49,7 +49,7 @@ def _draw(
     import numpy as np
 
     from bayesrv import estimate_acf, fit_acf, invert_spectrum, plot, spectrum_peaks
-    from bayesrv.classic.trips import gather
+    from bayesrv.trips import gather
     from bayesrv.echo import nyquist_velocity
     from bayesrv.pipeline.power import read_ray
 

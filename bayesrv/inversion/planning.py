@@ -16,7 +16,7 @@ from scipy.ndimage import minimum_filter1d
 from scipy.special import erf, erfcx
 
 from bayesrv.classic.pairs import pair_sets
-from bayesrv.classic.trips import as_ranges, landing, overlaid_power
+from bayesrv.trips import as_ranges, landing, overlaid_power
 from bayesrv.echo import gaussian_correlation, phase_per_velocity
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.arguments import require, require_positive

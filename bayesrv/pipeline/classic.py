@@ -10,7 +10,7 @@ from bayesrv import classic
 from bayesrv.classic.names import METHODS
 from bayesrv.classic.pairs import SAME_INTERVAL, Moments, lag_product, pair_sets, signal_power
 from bayesrv.classic.pri_blocks import MultiPri
-from bayesrv.classic.trips import extend, first_trip, gather
+from bayesrv.trips import extend, first_trip, gather
 from bayesrv.classic.zero_lag import ray_profile
 from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.inversion.acf_fit import fit_acf

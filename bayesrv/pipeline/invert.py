@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from bayesrv.classic.trips import extend
+from bayesrv.trips import extend
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.gate.bands import deviation_of
 from bayesrv.inversion.gate.grids import default_max_velocity

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from bayesrv.classic.trips import extend, landing
+from bayesrv.trips import extend, landing
 from bayesrv.echo import delay_to_range
 from bayesrv.schedule import Schedule
 

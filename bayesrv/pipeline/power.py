@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bayesrv.classic.trips import extend, gather, landing
+from bayesrv.trips import extend, gather, landing
 from bayesrv.echo import delay_to_range
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.lags import pairs_of

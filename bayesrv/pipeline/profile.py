@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesrv.classic.trips import nearest_gate
+from bayesrv.trips import nearest_gate
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.gate.model import ANY_POWER
 from bayesrv.io.volume import sweeps_of
