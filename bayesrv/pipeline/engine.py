@@ -21,7 +21,7 @@ from bayesrv.status import Status
 _WORTH_A_TABLE = 300
 """Gates with the same gaps for which tables cost less than factorising each."""
 _MOST_ROUNDS = 5
-_TABLED, _DENSE = 128, 12
+_TABLED, _DENSE = 256, 16
 """Gates in a block."""
 
 _search = jax.vmap(search, in_axes=(None, 0, 0))
@@ -89,8 +89,8 @@ class Engine:
                 with _building:
                     table = _tables(self, tuple((gates.recorded[index[0]] > 0).tolist()))
                 found = self.search(gates.samples[index], gates.recorded[index])
-                # A block whose aliases are all beyond doubt skips their likelihoods.
-                order = np.argsort(found.decisive, kind="stable")
+                # Gates with few aliases in doubt share blocks, which then skip the others.
+                order = np.argsort(found.contenders, kind="stable")
                 rows = index[order]
                 shared = self._shared[0], table, self._shared[2]
                 arrays = gates.samples[rows], gates.power_prior[rows], take(found, order)
@@ -196,5 +196,5 @@ def _run(function: Callable[..., Any], shared: tuple, arrays: tuple, size: int) 
     for start in range(0, count, size):
         rows = np.minimum(np.arange(start, start + size), count - 1)
         block = take(arrays, slice(start, start + size) if start + size <= count else rows)
-        blocks.append(jax.tree.map(np.asarray, _compiled(function)(*shared, *block)))
+        blocks.append(jax.block_until_ready(_compiled(function)(*shared, *block)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

@@ -35,10 +35,12 @@ _N_MODES, _SMOOTHNESS = 9, 0.55
 """Of the deviation; its correlation length is in reference widths."""
 _PARABOLA_SD = (10.0, 3.0, 1.5)
 """Only keeps the parabola from running away: the priors that matter are on the moments."""
-_STEPS = 5
+_STEPS = 4
+_NEAR = 4.0
+"""Squared length, in posterior SDs, of the longest last step."""
 _LEAK = 0.005
 """Added to relative band powers, as those far under the reference's are only leakage."""
-_WIDENING, _PRIOR_SHARE = 3.5, 0.8
+_WIDENING, _PRIOR_SHARE = np.float32([3.0, 4.5, 2.0]), 0.8
 """Weights of two terms of the covariance, set for 90% coverage over a range of spectra."""
 _LOG_ROOT_TWO_PI = 0.9189385
 
@@ -179,7 +181,7 @@ def fit_bands(
         point = _evaluate(x, response)
         excess = (powers + _LEAK) / point.expected - 1
         # Where a band is too strong the curvature exceeds Fisher's, and plain steps overshoot.
-        # The last pass only measures the errors.
+        # The last pass measures the errors, so it is left undamped and its step is kept short.
         damping = 1 + 0.5 * jnp.maximum(excess, 0) * (index < _STEPS - 1)
         rows = jnp.concatenate([point.slopes, point.named_slopes])
         weights = jnp.concatenate([response.count * damping, prior.sd**-2])
@@ -197,13 +199,15 @@ def fit_bands(
 
     zero = jnp.zeros_like(start)
     state = start, zero, zero + _UNIT, zero[0]
-    x, _, root, distance = jax.lax.fori_loop(0, _STEPS, advance, state)
+    x, step, root, distance = jax.lax.fori_loop(0, _STEPS, advance, state)
+    before = _evaluate(x, response)
+    x += step / jnp.maximum(distance / _NEAR, 1) ** 0.5
 
     point, estimate = _evaluate(x, response), moments(x)
-    covariance = _covariance(point, root, response, prior, bump_powers(start))
+    covariance = _covariance(before, root, response, prior, bump_powers(start))
     unit = jnp.ones_like(estimate).at[2].set(estimate[2])
     ratio = (powers + _LEAK) / point.expected
-    fitted = (point.slopes @ root) * response.count[:, None]
+    fitted = (before.slopes @ root) * response.count[:, None]
     log_volume = (jnp.log(jnp.diagonal(root)) + _LOG_ROOT_TWO_PI).sum()
     return BandFit(
         x=x,
@@ -216,7 +220,7 @@ def fit_bands(
         misfit=2 * response.count @ (ratio - 1 - jnp.log(ratio)),
         freedom=response.count @ jnp.diagonal(response.covariance)
         - jnp.trace(fitted.T @ response.covariance @ fitted),
-        converged=distance < 4,
+        converged=distance < 3 * _NEAR,
     )
 
 

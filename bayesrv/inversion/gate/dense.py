@@ -85,7 +85,7 @@ def _measure(
 ) -> tuple[Array, Array, bank.Filtered]:
     """Log weights of the aliases and of no echo, and the filter bank at the best alias."""
     log_weights, log_empty = jax.lax.cond(
-        candidates.decisive & (candidates.score > _SURE_ECHO),
+        (candidates.contenders == 1) & (candidates.score > _SURE_ECHO),
         lambda: (candidates.handicap, jnp.full_like(candidates.score, -1e30)),
         lambda: _weigh(grids, ground, gate, state, candidates),
     )
@@ -167,7 +167,7 @@ def _fit(
     level = stated + state.floor
 
     unstated = jnp.maximum(jnp.minimum(_DOUBT * state.clutter, state.power) / stated, 1)
-    doubtful = (state.floor > 0) | (unstated > 1) | (model.rescaled(energy, count)[1] > 1)
+    doubtful = (state.floor > 0) | (unstated > 1) | (model.rescaled(energy, count)[1] > 0)
     usual = jnp.where(gate.shared, _AMONG_OTHERS, model.KNOWN_BACKGROUND)
     background = (
         jnp.where(unstated > 1, jnp.log(unstated**0.75 * stated / level), 0),

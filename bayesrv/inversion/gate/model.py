@@ -142,16 +142,15 @@ def log_alias_share(grids: Grids, velocity_sd: Array) -> Array:
 
 
 def rescaled(energy: Array, count: Array) -> tuple[Array, Array]:
-    """``-z^H C^-1 z``, or its better with C scaled up at a price; and the scale chosen."""
-    scale = jnp.maximum(energy / count, 1)
-    freed = _LOG_EXCESS_PRIOR - count * (1 + jnp.log(scale))
-    better = (freed > -energy) & (scale > 1)
-    return jnp.where(better, freed, -energy), jnp.where(better, scale, 1)
+    """``-z^H C^-1 z``, or its better with C scaled up at a price; and the log of that scale."""
+    log_scale = jnp.log(jnp.maximum(energy / count, 1))
+    freed = _LOG_EXCESS_PRIOR - count * (1 + log_scale)
+    return jnp.maximum(freed, -energy), jnp.where(freed > -energy, log_scale, 0)
 
 
-def log_empty(log_likelihood: Array, scale: Array) -> Array:
+def log_empty(log_likelihood: Array, log_scale: Array) -> Array:
     """Evidence for no echo, from `rescaled`. Noise far over its stated power is rather an echo."""
-    return log_likelihood - _EXCESS_SLOPE * jnp.log(scale)
+    return log_likelihood - _EXCESS_SLOPE * log_scale
 
 
 def band_prior(

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import log_ndtr
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from bayesrv.inversion.gate.grids import Grids
 
@@ -13,7 +14,7 @@ _NARROW_ENOUGH = 0.72
 """A kernel suits an echo when it finds this share of the coherent power that the widest finds."""
 _UNUSUAL, _UNUSUAL_SLOPE = 4.0, 20.0
 """Nats by which the prior falls past the usual velocities, and per relative excess."""
-_DECISIVE = 18.0
+_DECISIVE = 14.0
 """Lead of the best alias, in nats of a rough likelihood, past which the others go unweighed."""
 
 
@@ -31,8 +32,10 @@ class Candidates(NamedTuple):
     """Height of the first peak, as a normal score among those of white samples."""
 
     @property
-    def decisive(self) -> Bool[Array, "..."]:
-        return (self.handicap[..., 1:] + self.log_prior[..., 1:]).max(axis=-1) < -_DECISIVE
+    def contenders(self) -> Array:
+        """How many of the first it takes to hold all that are in doubt."""
+        doubtful = self.handicap + self.log_prior > self.log_prior[..., :1] - _DECISIVE
+        return (doubtful * np.arange(1, doubtful.shape[-1] + 1)).max(axis=-1)
 
 
 def periodogram(

@@ -15,11 +15,12 @@ from bayesrv.inversion.gate.grids import Grids
 from bayesrv.inversion.gate.model import GateFit, Reference, Residual
 from bayesrv.inversion.gate.search import Candidates, first_max, periodogram
 from bayesrv.inversion.gate.tables import COARSE, SNR_STEP, SNRS, Tables
+from bayesrv.solve import map_blocks
 
 _STEP = 0.3
 """Of a width: as far as the likelihood is trusted to be a parabola in velocity."""
-_FITS = 64
-"""Fits in a batch: so few that LAPACK does not wait on XLA's threads (`solve.one_at_a_time`)."""
+_BLOCK = 64
+"""Gates in a block: so few that LAPACK does not wait on XLA's threads (`solve.one_at_a_time`)."""
 
 
 class Weighed(NamedTuple):
@@ -53,11 +54,23 @@ def invert_tabled(
     power_prior: Float[Array, "gate 2"],
     candidates: Candidates,
 ) -> tuple[GateFit, Residual]:
-    """Invert a block of gates. It is quicker if every gate's alias is beyond doubt."""
-    weighed = jax.lax.cond(
-        candidates.decisive.all(),
-        jax.vmap(partial(weigh, grids, tables, 1)),
-        jax.vmap(partial(weigh, grids, tables, grids.ranks.size)),
+    """Invert gates, in blocks. A block is quicker the fewer aliases its gates leave in doubt."""
+    block = partial(_invert_block, grids, tables, deviation)
+    return map_blocks(block, samples.shape[:1], samples, power_prior, candidates, chunk=_BLOCK)
+
+
+def _invert_block(
+    grids: Grids,
+    tables: Tables,
+    deviation: Array,
+    samples: Array,
+    power_prior: Array,
+    candidates: Candidates,
+) -> tuple[GateFit, Residual]:
+    tiers = np.array([1, 2, grids.ranks.size])
+    weighed = jax.lax.switch(
+        (candidates.contenders.max() > tiers).sum(),
+        [jax.vmap(partial(weigh, grids, tables, int(n_exact))) for n_exact in tiers],
         samples,
         power_prior,
         candidates,
@@ -73,8 +86,7 @@ def invert_tabled(
         # For weak echoes the sum over the tables is truer than Laplace's approximation.
         return result._replace(log_odds=logsumexp(best.log_weights) - log_empty), gate.residual
 
-    gates = samples, power_prior, candidates, weighed
-    return jax.lax.map(lambda gate: finish(*gate), gates, batch_size=min(len(samples), _FITS))
+    return jax.vmap(finish)(samples, power_prior, candidates, weighed)
 
 
 def weigh(
@@ -94,33 +106,37 @@ def weigh(
 
     real, imag = project(still.real), project(still.imag)
     squares = jnp.einsum("kwn,wns->kws", real**2 + imag**2, tables.gains)
-    fitted, scale = model.rescaled(squares, tables.recorded.sum())
-    if n_exact > 1:
-        # The search misses each alias's best velocity by a little; one Newton step makes it up.
-        turning = imag * project(still.real * grids.rate) - real * project(still.imag * grids.rate)
-        slope = 2 * jnp.einsum("kwn,wns->kws", turning, tables.gains) / scale
-        reach = _STEP * tables.widths[:, None]
-        step = jnp.clip(slope * tables.velocity_sd**2, -reach, reach)
-        fitted += step * (slope - 0.5 * step / tables.velocity_sd**2)
+    fitted, log_scale = model.rescaled(squares, tables.recorded.sum())
 
     snr_step = SNR_STEP * np.log(10).item() / 10
-    log_power = np.log(SNRS) + jnp.log(scale)
     log_prior = (
         model.log_width_prior(grids, tables.widths)
         + jnp.log(jnp.gradient(jnp.log(tables.widths)) * snr_step)
     )[:, None] + model.log_alias_share(grids, tables.velocity_sd)
-    joint = fitted - tables.log_det + log_prior
-    joint += model.log_normal(log_power, power_prior[0], jnp.hypot(power_prior[1], snr_step / 2))
+    spread = jnp.hypot(power_prior[1], snr_step / 2)
+    joint = fitted + (log_prior - tables.log_det)
+    joint += model.log_normal(np.log(SNRS) + log_scale, power_prior[0], spread)
     joint = joint.reshape(n_exact, -1)
 
-    exact = logsumexp(joint, axis=1)
+    exact, best = logsumexp(joint, axis=1), jax.vmap(first_max)(joint)
+    aliases, (width, snr) = np.arange(n_exact), jnp.divmod(best, SNRS.size)
+    real, imag = real[aliases, width], imag[aliases, width]
+    if n_exact > 1:
+        # The search misses each alias's best velocity by a little; one Newton step makes it up.
+        turned = still * grids.rate
+        turning = imag * project(turned.real)[aliases, width]
+        turning -= real * project(turned.imag)[aliases, width]
+        slope = 2 * (turning * tables.gains[width, :, snr]).sum(axis=1)
+        slope *= jnp.exp(-log_scale[aliases, width, snr])
+        variance, reach = tables.velocity_sd[width, snr] ** 2, _STEP * tables.widths[width]
+        step = jnp.clip(slope * variance, -reach, reach)
+        exact += step * (slope - 0.5 * step / variance)
     log_weights = jnp.concatenate([exact, exact[0] + candidates.handicap[n_exact:]])
     log_weights += candidates.log_prior
     alias = jnp.argmax(log_weights[:n_exact])
-    width, snr = jnp.divmod(first_max(joint[alias]), SNRS.size)
-    modes = jax.lax.complex(real[alias, width], imag[alias, width])
-    coarse = jnp.minimum((snr + 1) // COARSE, tables.band_means.shape[1] - 1)
-    return Weighed(log_weights, candidates.velocity[alias], width, coarse, modes)
+    coarse = jnp.minimum((snr[alias] + 1) // COARSE, tables.band_means.shape[1] - 1)
+    modes = jax.lax.complex(real[alias], imag[alias])
+    return Weighed(log_weights, candidates.velocity[alias], width[alias], coarse, modes)
 
 
 def whiten(
@@ -130,7 +146,8 @@ def whiten(
     at = best.width, best.snr
     filtered = best.modes * tables.gains[best.width, :, best.snr * COARSE]
     square = (best.modes.conj() * filtered).real.sum()
-    fitted, scale = model.rescaled(square, tables.recorded.sum())
+    fitted, log_scale = model.rescaled(square, tables.recorded.sum())
+    scale = jnp.exp(log_scale)
 
     # A product with every width's table at once is cheaper than fetching one for each gate.
     chosen = jnp.arange(tables.widths.size)[:, None] == best.width
@@ -154,7 +171,7 @@ def whiten(
         log_likelihood=fitted - tables.log_det[best.width, best.snr * COARSE],
         still=at_rest.sum() / scale / tables.line_means[(*at, line.astype(int))],
     )
-    background_sd = jnp.where(scale > 1, model.UNKNOWN_BACKGROUND, model.KNOWN_BACKGROUND)
+    background_sd = jnp.where(log_scale > 0, model.UNKNOWN_BACKGROUND, model.KNOWN_BACKGROUND)
     return Whitened(
         reference=reference,
         powers=powers,
