@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from bayesrv import BayesrvError, BayesrvWarning, Schedule, classic, load_model, simulate
-from bayesrv.trips import gather
 from bayesrv.echo import SPEED_OF_LIGHT
 from bayesrv.pipeline.classic import METHODS, classic_fields
+from bayesrv.trips import gather
 
 TDWR, STAGGER, SMPRF = (load_model(name).schedule for name in ("tdwr4", "stagger23", "smprf"))
 UNIFORM = Schedule.uniform(1e-3, 64, wavelength=0.0533)

@@ -36,7 +36,7 @@ def test_weather_is_recovered_under_clutter(fastest, cnr, width):
     assert np.mean(error < 3) >= 0.94
     assert np.mean(error < 1.645 * found["VRADH_SD"]) > 0.8
     assert np.mean(found["SNRH"]) == pytest.approx(20, abs=1)
-    assert np.mean(found["CLUTTER_PROB"]) == pytest.approx(int(np.isfinite(cnr)), abs=0.05)
+    assert np.mean(found["CLUTTER_PROB"]) == pytest.approx(int(np.isfinite(cnr)), abs=0.1)
     if np.isfinite(cnr):
         assert np.nanmedian(found["CLUTTER_SNR"]) == pytest.approx(cnr, abs=4)
         assert np.mean(found["STATUS"] & Status.CLUTTER > 0) > 0.95

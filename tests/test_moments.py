@@ -100,7 +100,7 @@ def test_it_lowers_for_cuda_without_callbacks():
     shape = jax.ShapeDtypeStruct((4, 64), np.complex64)
     text = jax.export.export(jax.jit(invert), platforms=["cuda"])(shape).mlir_module()
     assert "cusolver" in text or "cholesky" in text
-    assert "callback" not in text
+    assert "xla_ffi_python" not in text and "xla_python" not in text
 
 
 @pytest.mark.parametrize(

@@ -131,4 +131,4 @@ def test_the_joint_round_lowers_for_cuda_without_callbacks():
         traced = jax.jit(whole_round).trace(*given, ones.astype("i4"))
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "lapack" not in text
-    assert "callback" not in text
+    assert "xla_ffi_python" not in text and "xla_python" not in text

@@ -15,9 +15,9 @@ from bayesrv.classic.pairs import (
     velocity_of,
     width_of,
 )
-from bayesrv.trips import as_ranges, overlaid_power
 from bayesrv.errors import BayesrvError
 from bayesrv.schedule import Schedule
+from bayesrv.trips import as_ranges, overlaid_power
 
 
 class MultiPri(NamedTuple):

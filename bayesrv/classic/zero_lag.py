@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesrv.trips import landing
 from bayesrv.echo import delay_to_range
 from bayesrv.errors import BayesrvError
 from bayesrv.schedule import Schedule
+from bayesrv.trips import landing
 
 _RIDGE = 1e-11
 

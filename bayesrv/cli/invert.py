@@ -7,9 +7,9 @@ CfRadial, or ODIM if the output's name ends in .h5.
 import argparse
 from pathlib import Path
 
-from bayesrv.classic.names import METHODS
 from bayesrv.cli.batch import add_batch_options, run_batch
 from bayesrv.cli.options import add_reader_options, reader_options
+from bayesrv.methods import METHODS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

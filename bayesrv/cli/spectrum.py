@@ -49,9 +49,9 @@ def _draw(
     import numpy as np
 
     from bayesrv import estimate_acf, fit_acf, invert_spectrum, plot, spectrum_peaks
-    from bayesrv.trips import gather
     from bayesrv.echo import nyquist_velocity
     from bayesrv.pipeline.power import read_ray
+    from bayesrv.trips import gather
 
     iq, schedule = read_ray(recording, ray)
     if not 0 <= gate < iq.shape[1]:

@@ -107,7 +107,9 @@ def density(
         return jnp.clip(jnp.round(x[-1]), 0, kept.size - 1).astype(int)
 
     def log_density(x: Array) -> Array:
-        within = bands.log_density(fit.x + stretch * (x[:-1] - fit.x), gate.powers, gate.response, gate.prior)
+        within = bands.log_density(
+            fit.x + stretch * (x[:-1] - fit.x), gate.powers, gate.response, gate.prior
+        )
         return within + log_weights[alias(x)] - 0.5 * (sharpness * (x[-1] - alias(x))) ** 2
 
     def variables(x: Array) -> dict[str, Array]:

@@ -16,11 +16,11 @@ from scipy.ndimage import minimum_filter1d
 from scipy.special import erf, erfcx
 
 from bayesrv.classic.pairs import pair_sets
-from bayesrv.trips import as_ranges, landing, overlaid_power
 from bayesrv.echo import gaussian_correlation, phase_per_velocity
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.arguments import require, require_positive
 from bayesrv.schedule import Schedule
+from bayesrv.trips import as_ranges, landing, overlaid_power
 
 _ORDERS = {"gaussian": 3, "free": 7}
 """How many Hermite terms of the spectrum are unknown. The first three are the moments."""

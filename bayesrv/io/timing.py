@@ -23,6 +23,7 @@ class Timing(NamedTuple):
     origin: np.ndarray | None
     """(ray, pulse) index of the pulse in the file, -1 for none; None if nothing moved."""
 
+
 JITTER = 0.004
 """Intervals that differ by less than this share are the same interval on an unsteady clock."""
 

@@ -40,7 +40,9 @@ class Choices:
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
                 raise BayesrvError(f"{name} must be a positive number, got {value!r}")
         # The reader has already weighed the model's noise power against the file's.
-        stated = {f.name: getattr(model, f.name, None) for f in fields(self)} | {"noise_power": None}
+        stated = {f.name: getattr(model, f.name, None) for f in fields(self)} | {
+            "noise_power": None
+        }
         defaults: dict[str, Any] = {"shape": "free", "clutter": True, "spatial": True}
         defaults |= {"phase_noise": 0.0, "clutter_width": _clutter_width(model, recording)}
         for source in (stated, vars(self)):

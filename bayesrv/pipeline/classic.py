@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesrv import classic
-from bayesrv.classic.names import METHODS
 from bayesrv.classic.pairs import SAME_INTERVAL, Moments, lag_product, pair_sets, signal_power
 from bayesrv.classic.pri_blocks import MultiPri
-from bayesrv.trips import extend, first_trip, gather
 from bayesrv.classic.zero_lag import ray_profile
 from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.inversion.acf_fit import fit_acf
 from bayesrv.inversion.lags import pairs_of
+from bayesrv.methods import METHODS
 from bayesrv.recording import Recording
 from bayesrv.schedule import Schedule
+from bayesrv.trips import extend, first_trip, gather
 
 __all__ = ["METHODS", "classic_fields"]
 

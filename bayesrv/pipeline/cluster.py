@@ -27,7 +27,7 @@ def run_on_dask(
     try:
         import distributed
     except ImportError:
-        raise BayesrvError("a cluster needs Dask: pip install 'bayesrv[dask]'") from None
+        raise BayesrvError("a cluster needs Dask: pip install 'dask[distributed]'") from None
     with ExitStack() as stack:
         where = scheduler or stack.enter_context(local_cluster(min(workers or 1, len(jobs))))
         try:

@@ -94,7 +94,11 @@ class Engine:
                 rows = index[order]
                 shared = self._shared[0], table, self._shared[2]
                 arrays = gates.samples[rows], gates.power_prior[rows], take(found, order)
-                put((fit, residual), rows, _run(tabled.invert_tabled, shared, arrays, self._size(_TABLED)))
+                put(
+                    (fit, residual),
+                    rows,
+                    _run(tabled.invert_tabled, shared, arrays, self._size(_TABLED)),
+                )
                 left[rows] = False
         if left.any():
             power = mean_power(take(gates, left))
@@ -133,7 +137,9 @@ class Engine:
     def _round(self, gates: Gate, states: State) -> dense.Round:
         if gates.others is None:
             # Zeros in place of None let gates with and without overlay share the compiled code.
-            others = np.broadcast_to(np.complex64(0), (*gates.samples.shape, gates.samples.shape[1]))
+            others = np.broadcast_to(
+                np.complex64(0), (*gates.samples.shape, gates.samples.shape[1])
+            )
             gates = gates._replace(others=others, slip=np.zeros_like(gates.recorded))
         return _run(dense.invert_dense, self._shared, (gates, states), self._size(_DENSE))
 

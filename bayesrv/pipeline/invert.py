@@ -15,10 +15,10 @@ import numpy as np
 import scipy.linalg  # noqa: F401  Loads JAX's LAPACK, so that its threads can be limited.
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.ndimage import uniform_filter
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from bayesrv.trips import extend
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.gate.bands import deviation_of
 from bayesrv.inversion.gate.grids import default_max_velocity
@@ -39,6 +39,7 @@ from bayesrv.pipeline.spatial import Candidates, resolve
 from bayesrv.pipeline.triage import Rays, invert_singly
 from bayesrv.recording import Recording
 from bayesrv.status import Status
+from bayesrv.trips import extend
 
 _HORIZON = 460e3
 """Metres past which even a level beam has left the weather."""
@@ -262,7 +263,18 @@ def _choose_aliases(
         )
         for part in rays.sweep_slices(recording)
     ]
-    return report.alias_fields(aliases, np.concatenate(resolve(sweeps)))
+    probability = np.concatenate(resolve(sweeps))
+    # Doubt about clutter is not of the kind that neighbours can lift.
+    lifted = np.concatenate([_echo_among(sweep.signal_probability) for sweep in sweeps])
+    echo = np.where(fields.get("CLUTTER_PROB", 0) > 0.2, aliases.echo, lifted)
+    return report.alias_fields(aliases._replace(echo=echo), probability)
+
+
+def _echo_among(echo: np.ndarray) -> np.ndarray:
+    """Probabilities (ray, range) of an echo, raised from even prior odds where echo is all round."""
+    around = (15 * uniform_filter(echo, (3, 5), mode="nearest") - echo) / 14
+    prior = np.clip(around, 0.5, 0.97)
+    return echo * prior / (echo * prior + (1 - echo) * (1 - prior))
 
 
 def _classic(

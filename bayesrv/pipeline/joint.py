@@ -40,7 +40,8 @@ class Joint:
 
         # Number the gates and samples in use; the last of each collects what was not recorded.
         used, column = np.unique(
-            np.where(self.recorded, ray * n_gates + gate, members.size + n_gates), return_inverse=True
+            np.where(self.recorded, ray * n_gates + gate, members.size + n_gates),
+            return_inverse=True,
         )
         self.sample = column.reshape(gate.shape) * self.n_pulses + self.pulse
         n_samples = used.size * self.n_pulses
@@ -92,7 +93,10 @@ class Joint:
         power[informed] = np.exp(self.prior[informed, 0])
         for _ in range(12):
             spread = (power[:, None] * self.recorded).ravel()
-            weight = self.recorded / (1 + np.bincount(self.sample.ravel(), spread, n_samples))[self.sample]
+            weight = (
+                self.recorded
+                / (1 + np.bincount(self.sample.ravel(), spread, n_samples))[self.sample]
+            )
             power *= (square * weight**2).sum(axis=1) / np.maximum(weight.sum(axis=1), 1e-30)
             power = np.maximum(power, 0.3)
         return power
@@ -124,7 +128,12 @@ class Joint:
         width = engine.settings.clutter_width
         known = self.cluttered.clutter[index] > 0
         doubted = np.flatnonzero(
-            (known | (clutter.suspect(engine.ground, gates.samples, fit, width) & self.grounded[index])) if width else []
+            (
+                known
+                | (clutter.suspect(engine.ground, gates.samples, fit, width) & self.grounded[index])
+            )
+            if width
+            else []
         )
         if width and doubted.size:
             fresh = doubted[~known[doubted]]
@@ -161,7 +170,11 @@ class Joint:
         news = recorded & ((change > _NEWS) | (moved[:, None] & (variance > 1)))
         self.stale[sample[news]] = clock
         self.variance[index] = np.where(news, variance, self.variance[index])
-        return whole & ~outcome.settled & ((fit.log_odds > -1) | (fit.status > 0) | (fit.background > 2))
+        return (
+            whole
+            & ~outcome.settled
+            & ((fit.log_odds > -1) | (fit.status > 0) | (fit.background > 2))
+        )
 
 
 def _finite(state: State, message: tuple) -> np.ndarray:

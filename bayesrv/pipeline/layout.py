@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from bayesrv.trips import extend, landing
 from bayesrv.echo import delay_to_range
 from bayesrv.schedule import Schedule
+from bayesrv.trips import extend, landing
 
 _ON_THE_GATE = 0.02
 """Smaller slips come from rounding in the file, not from the radar."""

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from bayesrv.inversion.gate.model import FEWEST_PULSES, Residual
+from bayesrv.inversion.gate.model import FEWEST_PULSES, Residual, square
 from bayesrv.pipeline.engine import Engine, put, take
 from bayesrv.pipeline.joint import Joint
 from bayesrv.pipeline.layout import Layout, spacing
-from bayesrv.pipeline.triage import Fits, Rays
+from bayesrv.pipeline.triage import Fits, Rays, blank_fits
 from bayesrv.status import Status
 
 _CLIP = 4.0
 """Squared residuals are cut off here, so that a few samples cannot decide."""
 _SUSPICIOUS = 4.0
 """Their mean excess times the root of their count, past which a range is searched."""
-_UNEVEN = 7.5
-"""The same for the logs of the squared residuals, less their gate's mean."""
+_UNEVEN = (9.5, 12.0)
+"""The same for the logs of residuals and of samples, less their gate's mean: no search needed."""
 _TELLING = 1.3
 """Their mean excess past which a range that the user wants is modelled without a search."""
 _DETECTED, _DETECTED_BEYOND = 4.0, 4.7
@@ -40,19 +40,27 @@ def invert_overlay(
     odds = fits.fit.log_odds.reshape(n_rays, -1)
     twins = _twins(rays, layout)
     active = (odds > 1) & folded if rays.expected is None else rays.expected & folded
-    hidden = folded & (~twins | (rays.expected is not None))
+    hidden = folded & ~twins
+    # Where only the profile can tell two ranges apart, the one that it shows empty is left out.
+    displaced = np.zeros_like(active)
+    if rays.expected is not None:
+        displaced = _members(rays, layout, active & twins) & ~rays.expected
+        put(fits, displaced.ravel(), blank_fits(engine, displaced.sum()))
     pending = np.ones(n_rays, bool)
     n_gates = rays.samples.shape[2]
     power, _, width = fits.fit.moments.reshape(n_rays, -1, 3)[:, :n_gates].T
     gate, ray = np.nonzero((width > _MURKY * engine.grids.max_width) & (power > 2))
     residual.excess[ray, :, gate] *= _CLIP**2
     for attempt in range(_SEARCHES):
-        found = _detect(engine, rays, layout, n_wanted, residual, hidden & ~active & pending[:, None])
+        found = _detect(
+            engine, rays, layout, n_wanted, residual, hidden & ~active & pending[:, None]
+        )
         active |= found
         pending = (found if attempt else active).any(axis=1)
         if not pending.any():
             break
         members = _members(rays, layout, active & pending[:, None])
+        members &= ~displaced
         _drop_earlier(rays, layout, members)
         cost = np.cumsum(members.sum(axis=1)) * 8 * n_pulses**2 // _MESSAGE_BYTES
         for group in np.unique(cost[pending]):
@@ -62,7 +70,7 @@ def invert_overlay(
             kept = joint.recorded & layout.own[joint.range]
             for on_samples, new in zip(residual, joint.residual, strict=True):
                 on_samples[tuple(index[kept] for index in joint.place)] = new[kept]
-    if folded[:n_wanted].any():
+    if folded[:n_wanted].any() or displaced.any():
         _report_unseen(rays, layout, n_wanted, fits, active, twins)
 
 
@@ -81,16 +89,16 @@ def _detect(
     open_ = open_ & (count >= FEWEST_PULSES)
     level = layout.heard((np.minimum(residual.excess, _CLIP) - 1) * recorded) / count
     suspicious = level * np.sqrt(count) > _SUSPICIOUS
+    found = open_ & suspicious & (level > _TELLING) & wanted
     # Without a phase code a white floor says nothing of where it came from. Then only samples
     # that are worse than the rest of their gate point past the ranges that the user expects.
-    coded = _coded(rays.phases, 1)
+    coded = _coded(rays.phases, 1)[:, None]
     if not coded.all():
-        logs = np.log(residual.excess + np.float32(1e-3)) * recorded
-        logs -= logs.sum(axis=1, keepdims=True) / np.maximum(recorded.sum(axis=1, keepdims=True), 1)
-        uneven = layout.heard(logs * recorded) / np.sqrt(count) > _UNEVEN
-        suspicious = np.where(coded[:, None] | wanted, suspicious, uneven)
-    found = open_ & suspicious & (level > _TELLING) & wanted
-    ray, distance = np.nonzero(open_ & suspicious & ~found)
+        for power, least in zip((residual.excess, square(rays.samples)), _UNEVEN, strict=True):
+            logs = np.where(recorded, np.log(power + np.float32(1e-3)), 0)
+            logs -= logs.sum(axis=1, keepdims=True) / np.maximum(recorded.sum(axis=1), 1)[:, None]
+            found |= open_ & ~coded & (layout.heard(logs * recorded) > least * np.sqrt(count))
+    ray, distance = np.nonzero(open_ & suspicious & ~found & (coded | wanted))
     if ray.size:
         at = ray[:, None], layout.pulse[distance], layout.gate[distance]
         present = recorded[at] & (at[2] >= 0)

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bayesrv.trips import extend, gather, landing
 from bayesrv.echo import delay_to_range
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.lags import pairs_of
 from bayesrv.recording import Recording
 from bayesrv.schedule import Schedule
+from bayesrv.trips import extend, gather, landing
 
 _FEWEST_PAIRS = 4
 """A lag with fewer says too little of its own correlation."""

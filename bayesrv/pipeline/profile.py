@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesrv.trips import nearest_gate
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.gate.model import ANY_POWER
 from bayesrv.io.volume import sweeps_of
 from bayesrv.recording import Recording
+from bayesrv.trips import nearest_gate
 
 _NEPER = np.log(10) / 10
 _CHANGE = 3.0
@@ -45,7 +45,9 @@ def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profi
     if not isinstance(source, xr.DataTree):
         snr = np.atleast_2d(np.asarray(source, dtype=float))
         if snr.ndim != 2 or len(snr) not in (1, n_rays) or snr.size == 0:
-            raise BayesrvError(f"the profile must be (range,) or ({n_rays}, range), got {snr.shape}")
+            raise BayesrvError(
+                f"the profile must be (range,) or ({n_rays}, range), got {snr.shape}"
+            )
         return Profile(np.where(np.isfinite(snr), snr, np.nan), None, np.arange(n_rays) % len(snr))
 
     sweeps = [sweep for sweep in sweeps_of(source) if "SNRH" in sweep]
@@ -64,7 +66,9 @@ def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profi
     row = np.array([np.nan_to_num(theirs @ direction, nan=-1).argmax() for direction in ours])
     near = (theirs[row] * ours).sum(axis=1) > np.cos(np.radians(_FARTHEST_RAY))
     if not near.any():
-        raise BayesrvError(f"no ray of the profile lies within {_FARTHEST_RAY:g} degrees of the data")
+        raise BayesrvError(
+            f"no ray of the profile lies within {_FARTHEST_RAY:g} degrees of the data"
+        )
     return Profile(np.concatenate(rows), ranges, np.where(near, row, -1))
 
 

@@ -77,7 +77,9 @@ def invert_singly(engine: Engine, rays: Rays, layout: Layout) -> tuple[Fits, Res
 
     probability = np.zeros(len(fit.status), np.float32)
     width = engine.settings.clutter_width
-    doubted = np.flatnonzero(clutter.suspect(engine.ground, gates.samples, fit, width) if width else [])
+    doubted = np.flatnonzero(
+        clutter.suspect(engine.ground, gates.samples, fit, width) if width else []
+    )
     if width and doubted.size:
         chosen = take(gates, doubted)
         outcome = engine.alone(chosen, engine.with_clutter(chosen))

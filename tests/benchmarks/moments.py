@@ -34,10 +34,14 @@ def shapes(n=4096):
     print("SNR 15-40 dB. Targets: cover 85-95%; RMS over pulse pair's 1.05 and 0.85; wrong 0.3%")
     print(f"{'':34} cover: power  velocity  width   RMS: velocity  width   wrong")
     rng = np.random.default_rng(0)
-    cases = [(name, "free") for name in SHAPES if "rain" not in name or "BAYESRV_DATA" in os.environ]
+    cases = [
+        (name, "free") for name in SHAPES if "rain" not in name or "BAYESRV_DATA" in os.environ
+    ]
     for name, shape in [*cases, ("Gaussian 2 m/s", "gaussian")]:
         row = compare(rng, SHAPES[name](rng, n), n, shape)
-        print(f"{name:24} {shape:9}", "{:12.1%} {:9.1%} {:6.1%} {:15.2f} {:6.2f} {:7.2%}".format(*row))
+        print(
+            f"{name:24} {shape:9}", "{:12.1%} {:9.1%} {:6.1%} {:15.2f} {:6.2f} {:7.2%}".format(*row)
+        )
 
 
 def weak(n=8192):

@@ -3,8 +3,11 @@
 import sys
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import bayesrv
+from bayesrv import plot, simulate
+from bayesrv.trips import overlaid_power
 from tests import scenes
 from tests.spectra_zoo import TDWR, noise, peak
 
@@ -81,6 +84,48 @@ def clutter(n=600):
         print(f"{f'still weather, {width} m/s':27}", score(sweep, np.s_[:], 20, 0, 3), found)
 
 
+def storms():
+    """Cho's scene, with its far cells on the first trip, beside his method given the profile."""
+    print("Storm scene, first trip. Wrong is over 5 m/s or empty")
+    ranges, azimuth = 600.0 * np.arange(1, 301), np.arange(1.0, 360, 2)
+    scene = simulate.storms(ranges, azimuth)
+    options = {"n_gates": 150, "phase_code": "random"}
+    data = simulate.sweep(TDWR, scene, ranges=ranges, azimuth=azimuth, **options)
+    snr, truth = scene[0].snr, scene[0].velocity
+    runs = {
+        "Cho, with the true profile": {"method": "cho", "profile": snr},
+        "bayesrv, gates singly": {"spatial": False, "max_range": 180e3},
+        "bayesrv": {"max_range": 180e3},
+    }
+    far = overlaid_power(10 ** (snr / 10), TDWR, ranges)[:, :150].reshape(180, 150, 4, 16)
+    spoilt = (np.median(far, axis=-1) > 10 ** (snr[:, :150, None] / 10)).sum(axis=-1)
+    clear = ranges[:150] > 14e3
+    places = {
+        "no PRI overlaid": (spoilt == 0) & clear,
+        "one or two": (spoilt > 0) & (spoilt < 3) & clear,
+        "three or four": (spoilt > 2) & clear,
+        "under clutter": (spoilt == 0) & (ranges[:150] < 12e3),
+    }
+    figure = Figure(figsize=(10, 8.5), layout="constrained")
+    axes = figure.subplots(2, 2).ravel()
+    for ax, (name, chosen) in zip(axes[1:], runs.items(), strict=True):
+        sweep = bayesrv.invert(data, max_velocity=48, **chosen)["sweep_0"].to_dataset()
+        error = np.abs(sweep["VRADH"].values - truth[:, : sweep.sizes["range"]])
+        shares = (f"{k} {np.mean(~(error[:, :150] < 5)[at]):.1%}" for k, at in places.items())
+        print(f"{name:27}", ", ".join(shares))
+        if "VRADH_PROB" in sweep:
+            cells = (snr > 10) & (ranges > 90e3)
+            print("  far cells:", score(sweep, cells, snr[cells], truth[cells], 5))
+            hit = np.pad(spoilt > 0, [(0, 0), (0, 150)])
+            print("  overlaid: ", score(sweep, hit, snr[hit], truth[hit], 5))
+        plot.ppi(sweep, "VRADH", ax=ax, vmin=-40, vmax=40).set_title(name)
+        ax.set(xlim=(-180, 180), ylim=(-180, 180))
+    shown = sweep.assign(VRADH=sweep["VRADH"].copy(data=np.where(snr > -3, truth, np.nan)))
+    plot.ppi(shown, "VRADH", ax=axes[0], vmin=-40, vmax=40).set_title("truth, over -3 dB")
+    plot.save(figure, "storms.png", overwrite=True)
+    print("Wrote storms.png")
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("stagger", "smprf", "clutter"):
+    for part in sys.argv[1:] or ("stagger", "smprf", "clutter", "storms"):
         globals()[part]()

@@ -187,7 +187,9 @@ def fit_bands(
         weights = jnp.concatenate([response.count * damping, prior.sd**-2])
         pulls = jnp.concatenate([response.count * excess, (prior.mean - point.named) / prior.sd**2])
         scaled = rows * sd
-        factor = jax.lax.linalg.cholesky((scaled.T * weights) @ scaled + _UNIT, symmetrize_input=False)
+        factor = jax.lax.linalg.cholesky(
+            (scaled.T * weights) @ scaled + _UNIT, symmetrize_input=False
+        )
         root = sd[:, None] * solve_triangular(factor, _UNIT, lower=True).T
         white = (pulls @ rows - x / sd**2) @ root
         step = root @ white

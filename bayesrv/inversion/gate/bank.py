@@ -31,9 +31,7 @@ class Filtered(NamedTuple):
     """The inverse covariance times the samples."""
 
 
-def apply_bank(
-    grids: Grids, ground: Ground, gate: Gate, state: State, velocity: Array
-) -> Filtered:
+def apply_bank(grids: Grids, ground: Ground, gate: Gate, state: State, velocity: Array) -> Filtered:
     """Filter a gate whose reference is the spectrum of `state` at `velocity`."""
     bumps = state.power * bands.bump_powers(state.shape)
     echo = covariance.echo_covariance(grids, gate, velocity, state.width, bumps)
@@ -67,7 +65,9 @@ def band_powers(
 
     count = gate.recorded.sum()
     powers = jnp.append(products[-1, :-1] / means, filtered.own[-1] / count)
-    overlap = jnp.pad(products[:-1, :-1] / means[:, None] / means, (0, 1), constant_values=1 / count)
+    overlap = jnp.pad(
+        products[:-1, :-1] / means[:, None] / means, (0, 1), constant_values=1 / count
+    )
     response = overlap[:, :-1] * means
     heard = _true_share(grids, state.width, offsets[1] - offsets[0])
     to_bumps = state.power * response[:, :-1].at[:-2].multiply(heard)

@@ -53,14 +53,18 @@ def make_ground(
     grids = make_grids(schedule, max_velocity, max_width)
     width = width or float(grids.min_width)
     rates = phase_per_velocity(schedule.times, schedule.wavelength)
-    matrices = np.array([correlation(rates, width * spread) * grids.together for spread in _SPREADS])
+    matrices = np.array(
+        [correlation(rates, width * spread) * grids.together for spread in _SPREADS]
+    )
     values, vectors = np.linalg.eigh(matrices)
     n_modes = min(4 * -(-int((values[0] > 1e-9 * values[0, -1]).sum()) // 4), rates.size)
     modes = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[..., ::-1][..., :n_modes]
     lines = np.exp(1j * np.outer(rates, grids.lines))
     spectra = sum(square(modes.mT * carrier @ lines) for carrier in grids.carriers) / rates.size
     slow = single(vectors[0, :, ::-1][:, :n_modes])
-    return Ground(matrices, single(modes), single(spectra), slow, single(np.asarray(phase_noise**2)))
+    return Ground(
+        matrices, single(modes), single(spectra), slow, single(np.asarray(phase_noise**2))
+    )
 
 
 def suspect(ground: Ground, samples: np.ndarray, fit: GateFit, width: float) -> np.ndarray:

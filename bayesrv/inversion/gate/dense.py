@@ -31,6 +31,10 @@ _DOUBT = 1e-4
 """A white floor this far under the clutter may exist though no phase noise was stated."""
 _UNDER_CLUTTER = 0.4
 """The deviation shrinks by this, or it would put weather where the clutter hides it."""
+_FIRST_WIDTH = 0.22
+"""The least width of a first round, as a share of the largest."""
+_TEMPER = 0.75
+"""Aliases under clutter are weighed at widths and floors fitted to the best, which flatters it."""
 _AMONG_OTHERS = 0.2
 """SD of the background's log scale, where it holds other echoes."""
 
@@ -76,7 +80,9 @@ def _search(
         notch=state.clutter / (strength + level) @ ground.spectra[state.spread],
         least_width=0.8 * state.width * bands.moments(state.shape)[2],
     )
-    width = jnp.where(state.width > 0, state.width, 1.4 * candidates.width)
+    # A frame that starts too narrow stays so, with the rest of the echo taken for a floor.
+    first = jnp.maximum(1.4 * candidates.width, _FIRST_WIDTH * grids.max_width)
+    width = jnp.where(state.width > 0, state.width, first)
     return candidates, state._replace(width=jnp.clip(width, grids.min_width, grids.max_width))
 
 
@@ -137,7 +143,9 @@ def _weigh(
     exact, scales = jax.lax.fori_loop(0, n_readings, add, (nothing, nothing))
     behind = jnp.minimum(candidates.handicap[n_exact:] - candidates.handicap[n_exact - 1], 0)
     log_empty = model.log_empty(exact[-1], scales[-1]) - _CLUTTER_OCCAM * (state.clutter > 0)
-    return jnp.concatenate([exact[:-1], exact[:-1].min() + behind]), log_empty
+    log_weights = jnp.concatenate([exact[:-1], exact[:-1].min() + behind])
+    lag = log_weights.max() - log_weights
+    return log_weights + (1 - _TEMPER) * (state.clutter > 0) * lag, log_empty
 
 
 def _fit(
@@ -166,7 +174,8 @@ def _fit(
     stated = count / (gate.recorded / stated).sum()
     level = stated + state.floor
 
-    unstated = jnp.maximum(jnp.minimum(_DOUBT * state.clutter, state.power) / stated, 1)
+    unstated = jnp.minimum(_DOUBT * state.clutter, state.power) * (ground.phase_variance == 0)
+    unstated = jnp.maximum(unstated / stated, 1)
     doubtful = (state.floor > 0) | (unstated > 1) | (model.rescaled(energy, count)[1] > 0)
     usual = jnp.where(gate.shared, _AMONG_OTHERS, model.KNOWN_BACKGROUND)
     background = (

@@ -107,7 +107,9 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
         )
     lines = step * np.arange(-half, half)
     velocity = step * np.arange(-block * n_blocks, block * n_blocks, stride)
-    apart = np.arange(-halo * block, (halo + 1) * block)[:, None, None] - np.arange(0, block, stride)
+    apart = np.arange(-halo * block, (halo + 1) * block)[:, None, None] - np.arange(
+        0, block, stride
+    )
     smoothing = np.exp(-0.5 * (step * apart / widths[:, None]) ** 2)
     smoothing = np.where(smoothing > 1e-12, smoothing, 0) / smoothing.sum(axis=0)
 
@@ -116,7 +118,9 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
     kernels = gaussian_correlation(lag, widths[:, None, None], wavelength) * pairs
     index = np.arange(times.size)
     members = np.sort(np.where(carriers, index, index.size))[:, : carriers.sum(axis=1).max()]
-    previous = np.where(np.tril(pairs).any(axis=1), (np.tril(pairs) * (index + 1)).argmax(axis=1), index)
+    previous = np.where(
+        np.tril(pairs).any(axis=1), (np.tril(pairs) * (index + 1)).argmax(axis=1), index
+    )
     since = (times - times[previous])[:, None]
     turns = line_acf(-since, velocity, wavelength[:, None])
     # The farthest gates hear only the pulses with the longest intervals, and have more aliases.
@@ -162,4 +166,6 @@ def _nyquists(schedule: Schedule) -> np.ndarray:
 
 def _real_form(matrix: np.ndarray) -> np.ndarray:
     """(2 * row, 2, column): ``[x.real, x.imag]`` times this gives the parts of ``x @ matrix``."""
-    return np.stack([np.vstack([matrix.real, -matrix.imag]), np.vstack([matrix.imag, matrix.real])], 1)
+    return np.stack(
+        [np.vstack([matrix.real, -matrix.imag]), np.vstack([matrix.imag, matrix.real])], 1
+    )

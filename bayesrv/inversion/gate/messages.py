@@ -60,7 +60,9 @@ def _predict(
     rest = gate.others + (1 + state.floor) * jnp.eye(blocks.size, dtype=jnp.float32)
     message = Message(
         (gate.samples - unexplained @ filtered).astype(jnp.complex64),
-        ((unexplained - rest) * (same * gate.recorded[:, None] * gate.recorded)).astype(jnp.complex64),
+        ((unexplained - rest) * (same * gate.recorded[:, None] * gate.recorded)).astype(
+            jnp.complex64
+        ),
     )
     error = (filtered * jax.lax.rsqrt(jnp.diagonal(precision).real)).astype(jnp.complex64)
     return message, Residual(error, model.square(error) * (1 + state.floor))

@@ -172,7 +172,9 @@ def band_prior(
     strong = jnp.clip(10 * jnp.log10(snr) / _FREE_FROM, 0.25, 1)
     resolved = jnp.clip(reference.width / (_RESOLVED * grids.resolution), 0.3, 1)
     return Prior(
-        mean=jnp.stack([power_prior[0] - jnp.log(reference.power), zero, spread, zero, background[0]]),
+        mean=jnp.stack(
+            [power_prior[0] - jnp.log(reference.power), zero, spread, zero, background[0]]
+        ),
         sd=jnp.stack([power_prior[1], _SHIFT_SD, _WIDTH[2], _CLUTTER_SD, background[1]]).astype(
             zero.dtype
         ),

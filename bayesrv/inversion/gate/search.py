@@ -96,7 +96,9 @@ def search(
     unusual = jnp.clip(_UNUSUAL_SLOPE * (speed - 1), 0, _UNUSUAL) * (
         grids.max_velocity > grids.usual_velocity
     )
-    merit = height - scale * (2e-3 * speed + 3 * ~peaks) - unusual * spread[kernel] / pairs[kernel] / 4
+    merit = (
+        height - scale * (2e-3 * speed + 3 * ~peaks) - unusual * spread[kernel] / pairs[kernel] / 4
+    )
 
     def pick(merit: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
         best = first_max(merit)
