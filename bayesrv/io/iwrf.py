@@ -79,7 +79,8 @@ class _Scanner:
         self.wavelengths: dict[int, float] = {}
         self.mode = self.phase_mode = self.polarisation = 0
         self.first_gate = self.gate_spacing = math.nan
-        self.noise = self.dbz0 = self.rvp8_noise = (math.nan,) * 4
+        unknown: tuple[float, ...] = (math.nan,) * 4
+        self.noise = self.dbz0 = self.rvp8_noise = unknown
         self.saturation = _SATURATION_DBM
         self.summed_phase, self.phase_field = 0.0, 2
 

@@ -52,7 +52,7 @@ def pulse_train(
     slack = max(2.5 * resolution, 6 * scatter, 0.25 * np.nanmin(step))
     if not elapsed.any():
         slack = np.inf
-    skipped = (np.diff(counter.astype(np.int64)) - 1) % 2**32
+    skipped = np.mod(np.diff(counter.astype(np.int64)) - 1, 2**32)
     counted = np.mean(skipped == 0) > 0.5
     if not counted:
         skipped = np.zeros_like(skipped)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import expit
 
 from bayesrv.inversion.gate import bands, clutter, dense, messages, tabled
 from bayesrv.inversion.gate.covariance import Gate, State, first_state
@@ -20,6 +21,8 @@ from bayesrv.status import Status
 
 _WORTH_A_TABLE = 300
 """Gates with the same gaps for which tables cost less than factorising each."""
+_FAINT = 3.0
+"""SNR under which predicting an echo would gain little."""
 _MOST_ROUNDS = 5
 _TABLED, _DENSE = 256, 16
 """Gates in a block."""
@@ -126,9 +129,16 @@ class Engine:
     ) -> tuple[dense.Round, messages.Message]:
         """One round for ranges that share their samples, and what they then tell the others."""
         outcome = self._round(gates, states)
-        arrays = gates, outcome, blocks
-        message, residual = _run(messages.send, self._shared[:2], arrays, self._size(_DENSE))
-        return outcome._replace(residual=residual), message
+        # A faint echo is told to the others as white noise, which costs nothing.
+        power = np.nan_to_num(outcome.mean_bumps.sum(axis=1) * expit(outcome.fit.log_odds))
+        variance = (power[:, None] * gates.recorded)[:, None] * np.eye(blocks.shape[1], dtype="c8")
+        message = messages.Message(np.zeros_like(gates.samples), variance)
+        loud = np.flatnonzero(~(power + outcome.state.clutter < _FAINT))
+        if loud.size:
+            arrays = take((gates, outcome, blocks), loud)
+            sent = _run(messages.send, self._shared[:2], arrays, self._size(_DENSE // 2))
+            put((message, outcome.residual), loud, sent)
+        return outcome, message
 
     def search(self, samples: np.ndarray, recorded: np.ndarray) -> Candidates:
         """The peaks of the matched filter in each gate."""
@@ -186,7 +196,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @cache
 def _compiler_options() -> dict[str, Any]:
-    """XLA's older code generator for CPUs compiles these in two thirds of the time, if it exists."""
+    """XLA's older code generator for CPUs, if it exists, compiles in two thirds of the time."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0, compiler_options=options)()

@@ -79,7 +79,7 @@ def demo(*, progress: bool) -> tuple["Figure", str]:
 
     figure = Figure(figsize=(11, 9), layout="constrained")
     speeds = {"vmin": -40, "vmax": 40}
-    panels = (
+    panels: tuple[tuple[str, xr.Dataset, str, dict], ...] = (
         ("Truth", truth, "VRADH", speeds),
         ("Pulse pair: folded, and zero under clutter", classic, "VRADH", speeds),
         ("bayesrv, screened", ours, "VRADH", speeds),

@@ -184,7 +184,7 @@ def _invert_rays(
                     fields[name] = np.full(shape, np.nan, np.float32)
                 fields[name][batch.rays] = values
             for whole, part in zip(aliases, options, strict=True):
-                whole[(batch.rays, *map(slice, part.shape[1:]))] = part
+                whole[..., : part.shape[-1]][batch.rays] = part
             bar.update(batch.rays.size)
     return fields, aliases
 
@@ -271,7 +271,7 @@ def _choose_aliases(
 
 
 def _echo_among(echo: np.ndarray) -> np.ndarray:
-    """Probabilities (ray, range) of an echo, raised from even prior odds where echo is all round."""
+    """Probabilities (ray, range) of an echo, with the prior raised where echo is all round."""
     around = (15 * uniform_filter(echo, (3, 5), mode="nearest") - echo) / 14
     prior = np.clip(around, 0.5, 0.97)
     return echo * prior / (echo * prior + (1 - echo) * (1 - prior))

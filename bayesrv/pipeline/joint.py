@@ -36,7 +36,7 @@ class Joint:
         self.samples = np.where(self.recorded, samples * phasors[ray, self.pulse], 0)
         self.prior = rays.power_prior[self.ray, self.range]
         self.slip, self.trip = layout.slip[self.range], layout.trip[self.range]
-        self.grounded = layout.own[self.range].any(axis=1)
+        self.grounded = layout.own[self.range].sum(axis=1) > 0
 
         # Number the gates and samples in use; the last of each collects what was not recorded.
         used, column = np.unique(
@@ -57,7 +57,10 @@ class Joint:
         np.einsum("kii->ki", self.covariance)[:] = self.variance
         self.total_mean = np.zeros(n_samples, np.complex128)
         self.total = np.zeros(n_samples * self.n_pulses, np.complex128)
-        np.add.at(self.total, self.sample * self.n_pulses + self.pulse, self.variance)
+        diagonal = np.bincount(self.sample.ravel(), self.variance.ravel(), n_samples)
+        np.einsum("gii->gi", self.total.reshape(-1, self.n_pulses, self.n_pulses))[:] = (
+            diagonal.reshape(-1, self.n_pulses)
+        )
         self.stale = np.zeros(n_samples, int)
 
         self.states = first_state(power)

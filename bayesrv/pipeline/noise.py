@@ -36,7 +36,7 @@ def estimate_noise(
         series.append(samples.transpose(0, 2, 1).reshape(-1, schedule.times.size))
     samples = np.concatenate(series)
     recorded = np.isfinite(samples)
-    prior = np.tile(np.float32(ANY_POWER), (len(samples), 1))
+    prior = np.tile(np.array(ANY_POWER, "f4"), (len(samples), 1))
     gates = Gate(np.where(recorded, samples, 0), recorded.astype(np.float32), prior)
     power = mean_power(gates)
     usable = np.flatnonzero((recorded.sum(axis=1) >= FEWEST_PULSES) & (power > 0))

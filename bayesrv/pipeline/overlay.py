@@ -13,6 +13,8 @@ _CLIP = 4.0
 """Squared residuals are cut off here, so that a few samples cannot decide."""
 _SUSPICIOUS = 4.0
 """Their mean excess times the root of their count, past which a range is searched."""
+_NOISE_LIKE = 0.7
+"""Their mean excess for an echo as strong as the noise. Weaker ones are left as a floor."""
 _UNEVEN = (9.5, 12.0)
 """The same for the logs of residuals and of samples, less their gate's mean: no search needed."""
 _TELLING = 1.3
@@ -23,6 +25,8 @@ _MURKY = 0.4
 """A spectrum wider than this share of the widest may be a mixture of echoes."""
 _SEARCHES = 3
 """An echo under stronger ones may show only once those are cancelled."""
+_STRAGGLERS = 0.06
+"""A ray is solved again only if the new echoes are more than this share of its folded ones."""
 _MESSAGE_BYTES = 2**26
 
 
@@ -46,7 +50,7 @@ def invert_overlay(
     if rays.expected is not None:
         displaced = _members(rays, layout, active & twins) & ~rays.expected
         put(fits, displaced.ravel(), blank_fits(engine, displaced.sum()))
-    pending = np.ones(n_rays, bool)
+    pending: np.ndarray = np.ones(n_rays, bool)
     n_gates = rays.samples.shape[2]
     power, _, width = fits.fit.moments.reshape(n_rays, -1, 3)[:, :n_gates].T
     gate, ray = np.nonzero((width > _MURKY * engine.grids.max_width) & (power > 2))
@@ -56,7 +60,9 @@ def invert_overlay(
             engine, rays, layout, n_wanted, residual, hidden & ~active & pending[:, None]
         )
         active |= found
-        pending = (found if attempt else active).any(axis=1)
+        pending = (
+            found.sum(axis=1) > _STRAGGLERS * active.sum(axis=1) if attempt else active.any(axis=1)
+        )
         if not pending.any():
             break
         members = _members(rays, layout, active & pending[:, None])
@@ -88,7 +94,7 @@ def _detect(
     count = np.maximum(layout.heard(recorded), 1)
     open_ = open_ & (count >= FEWEST_PULSES)
     level = layout.heard((np.minimum(residual.excess, _CLIP) - 1) * recorded) / count
-    suspicious = level * np.sqrt(count) > _SUSPICIOUS
+    suspicious = (level * np.sqrt(count) > _SUSPICIOUS) & (level > _NOISE_LIKE)
     found = open_ & suspicious & (level > _TELLING) & wanted
     # Without a phase code a white floor says nothing of where it came from. Then only samples
     # that are worse than the rest of their gate point past the ranges that the user expects.

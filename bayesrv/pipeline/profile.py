@@ -76,7 +76,7 @@ def power_prior(
     profile: Profile | None, rays: np.ndarray, ranges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """(ray, range, 2) mean and SD of the log SNR, and where an echo is expected."""
-    prior = np.broadcast_to(np.float32(ANY_POWER), (rays.size, ranges.size, 2))
+    prior = np.broadcast_to(np.array(ANY_POWER, "f4"), (rays.size, ranges.size, 2))
     if profile is None:
         return prior, None
     snr, known = profile.along(rays, ranges)

@@ -85,7 +85,8 @@ def earlier_pulses(recording: Recording, batch: Batch, ray: int, reach: float) -
 def sweep_slices(recording: Recording) -> list[slice]:
     """The rays of each sweep."""
     n_rays = recording.azimuth.size
-    breaks = [] if recording.sweep is None else (np.flatnonzero(np.diff(recording.sweep)) + 1)
+    numbers = np.zeros(n_rays) if recording.sweep is None else recording.sweep
+    breaks = np.flatnonzero(np.diff(numbers)) + 1
     return [slice(*pair) for pair in pairwise([0, *breaks, n_rays])]
 
 

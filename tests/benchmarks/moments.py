@@ -81,7 +81,7 @@ def superdarn():
         return print("SuperDARN: skipped, as BAYESRV_DATA is not set")
     error, sd = map(np.abs, superdarn_errors(os.environ["BAYESRV_DATA"]))
     print(
-        f"SuperDARN against FITACF, {error.size} gates: median {np.median(error):.1f} m/s (target 3),"
+        f"{error.size} gates against FITACF: median {np.median(error):.1f} m/s (target 3),"
         f" {np.mean(error < 15):.0%} within 15 m/s (90%), {np.mean(error < 1.645 * sd):.0%} within"
         " the 90% interval"
     )

@@ -1,4 +1,4 @@
-"""Overlaid echoes and ground clutter, gates taken singly: ``python -m tests.benchmarks.overlay``."""
+"""Overlaid echoes and ground clutter: ``python -m tests.benchmarks.overlay``."""
 
 import sys
 
@@ -18,10 +18,12 @@ def score(sweep, where, snr, velocity, limit):
     error, excess = found["VRADH"] - velocity, found["SNRH"] - snr
     wrong = ~(np.abs(error) <= limit)
     sure = (found["VRADH_PROB"] > 0.95) & (found["VRADH_SD"] < limit / 3)
+    covered = np.abs(error) < 1.645 * found["VRADH_SD"]
     return (
-        f"wrong {wrong.mean():6.1%}  cover {np.mean(np.abs(error) < 1.645 * found['VRADH_SD']):4.0%}"
+        f"wrong {wrong.mean():6.1%}  cover {covered.mean():4.0%}"
         f"  sure {sure.mean():4.0%}  sure and wrong {np.mean(sure & wrong):5.1%}"
-        f"  power: bias {np.nanmean(excess):+5.2f} dB, off by 3 dB {np.mean(~(np.abs(excess) < 3)):5.1%},"
+        f"  power: bias {np.nanmean(excess):+5.2f} dB,"
+        f" off by 3 dB {np.mean(~(np.abs(excess) < 3)):5.1%},"
         f" cover {np.mean(np.abs(excess) < 1.645 * found['SNRH_SD']):4.0%}"
         f"  empty {np.isnan(excess).mean():.1%}"
     )

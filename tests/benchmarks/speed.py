@@ -151,7 +151,8 @@ def run(folder, label, name, truth, *flags):
         error, sd = np.abs(result["VRADH"].values - truth), result["VRADH_SD"].values
     print(
         f"{label:28} {seconds:6.1f} s {seconds / (len(truth) * TDWR.duration):5.2f} x recording"
-        f" {memory:5.2f} GB  off by 3 m/s {np.mean(error > 3):.2%}  empty {np.isnan(error).mean():.2%}"
+        f" {memory:5.2f} GB  off by 3 m/s {np.mean(error > 3):.2%}"
+        f"  empty {np.isnan(error).mean():.2%}"
         f"  cover {np.mean(error < 1.645 * sd) / np.isfinite(error).mean():.1%}"
     )
     return seconds

@@ -7,3 +7,8 @@ the samples, and `bands` fits a free shape to their power in narrow bands of vel
 `tabled` does this from shared tables for gates in white noise, and `dense` by factorising each
 gate's own covariance. Powers are in units of the noise.
 """
+
+from typing import Any
+
+Held = Any
+"""The arrays in this package's records: JAX's inside a kernel, and NumPy's between kernels."""

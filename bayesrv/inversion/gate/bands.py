@@ -40,7 +40,7 @@ _NEAR = 4.0
 """Squared length, in posterior SDs, of the longest last step."""
 _LEAK = 0.005
 """Added to relative band powers, as those far under the reference's are only leakage."""
-_WIDENING, _PRIOR_SHARE = np.float32([3.0, 4.5, 2.0]), 0.8
+_WIDENING, _PRIOR_SHARE = np.array([3.0, 4.5, 2.0], "f4"), 0.8
 """Weights of two terms of the covariance, set for 90% coverage over a range of spectra."""
 _LOG_ROOT_TWO_PI = 0.9189385
 
@@ -75,7 +75,7 @@ class Response(NamedTuple):
     """Of the noise and all other echoes."""
     covariance: Float[Array, "row row"]
     """Of the relative band powers."""
-    count: Float[Array, " row"]
+    weight: Float[Array, " row"]
     """Independent samples that each row adds to the others."""
 
 
@@ -164,7 +164,7 @@ def log_density(
     """Log of prior times likelihood, less the log likelihood of the reference."""
     point, sd = _evaluate(x, response), _shape_sd(prior)
     expected, powers = point.expected / (1 + _LEAK), (powers + _LEAK) / (1 + _LEAK)
-    likelihood = -response.count @ (jnp.log(expected) + powers / expected - powers)
+    likelihood = -response.weight @ (jnp.log(expected) + powers / expected - powers)
     squares = (((point.named - prior.mean) / prior.sd) ** 2).sum() + ((x / sd) ** 2).sum()
     volume = jnp.log(prior.sd).sum() + jnp.log(sd[N_NAMED:]).sum() + x.size * _LOG_ROOT_TWO_PI
     return likelihood - 0.5 * squares - volume
@@ -184,8 +184,10 @@ def fit_bands(
         # The last pass measures the errors, so it is left undamped and its step is kept short.
         damping = 1 + 0.5 * jnp.maximum(excess, 0) * (index < _STEPS - 1)
         rows = jnp.concatenate([point.slopes, point.named_slopes])
-        weights = jnp.concatenate([response.count * damping, prior.sd**-2])
-        pulls = jnp.concatenate([response.count * excess, (prior.mean - point.named) / prior.sd**2])
+        weights = jnp.concatenate([response.weight * damping, prior.sd**-2])
+        pulls = jnp.concatenate(
+            [response.weight * excess, (prior.mean - point.named) / prior.sd**2]
+        )
         scaled = rows * sd
         factor = jax.lax.linalg.cholesky(
             (scaled.T * weights) @ scaled + _UNIT, symmetrize_input=False
@@ -209,7 +211,7 @@ def fit_bands(
     covariance = _covariance(before, root, response, prior, bump_powers(start))
     unit = jnp.ones_like(estimate).at[2].set(estimate[2])
     ratio = (powers + _LEAK) / point.expected
-    fitted = (before.slopes @ root) * response.count[:, None]
+    fitted = (before.slopes @ root) * response.weight[:, None]
     log_volume = (jnp.log(jnp.diagonal(root)) + _LOG_ROOT_TWO_PI).sum()
     return BandFit(
         x=x,
@@ -219,8 +221,8 @@ def fit_bands(
         covariance=covariance * unit[:, None] * unit,
         mean_bumps=point.bumps * jnp.exp(jnp.minimum(0.5 * ((_BASIS @ root) ** 2).sum(axis=1), 2)),
         gain=log_density(x, powers, response, prior) + log_volume,
-        misfit=2 * response.count @ (ratio - 1 - jnp.log(ratio)),
-        freedom=response.count @ jnp.diagonal(response.covariance)
+        misfit=2 * response.weight @ (ratio - 1 - jnp.log(ratio)),
+        freedom=response.weight @ jnp.diagonal(response.covariance)
         - jnp.trace(fitted.T @ response.covariance @ fitted),
         converged=distance < 3 * _NEAR,
     )
@@ -270,7 +272,7 @@ def _covariance(
     error is taken from their true covariance, and the prior adds what the data leave open.
     """
     influence = (point.named_slopes[:3] @ root) @ root.T
-    by_row = influence @ point.slopes.T * response.count
+    by_row = influence @ point.slopes.T * response.weight
     by_prior = jnp.hstack(
         [influence / _shape_sd(prior), influence @ point.named_slopes.T / prior.sd]
     )

@@ -79,7 +79,7 @@ def band_powers(
         clutter=to_clutter * cut,
         background=jnp.maximum(1 - explained, 0),
         covariance=overlap,
-        count=bands.independent_counts(overlap),
+        weight=bands.independent_counts(overlap),
     )
     return powers, result, filtered.cross[-1, -1 - n_modes] / filtered.own[-1 - n_modes]
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayesrv.echo import phase_per_velocity
+from bayesrv.inversion.gate import Held
 from bayesrv.inversion.gate.grids import make_grids, single
 from bayesrv.inversion.gate.model import GateFit, by_gaps, correlation, square
 from bayesrv.schedule import Schedule
@@ -30,15 +31,15 @@ _RATIOS = np.logspace(-1, 10, 34)
 class Ground(NamedTuple):
     """The clutter's spectrum and the transmitter's purity. A pytree of arrays."""
 
-    correlation: np.ndarray
+    correlation: Held
     """(spread, pulse, pulse) in double precision."""
-    modes: np.ndarray
+    modes: Held
     """(spread, pulse, mode) with ``modes @ modes.T`` the correlation, strongest first."""
-    spectra: np.ndarray
+    spectra: Held
     """(spread, mode, line) each mode's periodogram over the number of pulses."""
-    slow: np.ndarray
+    slow: Held
     """(pulse, mode) the narrowest clutter's first modes, of unit length."""
-    phase_variance: np.ndarray
+    phase_variance: Held
 
 
 @lru_cache(maxsize=16)

@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float, Int
 
 from bayesrv.echo import gaussian_correlation
-from bayesrv.inversion.gate import bands, model
+from bayesrv.inversion.gate import Held, bands, model
 from bayesrv.inversion.gate.clutter import Ground
 from bayesrv.inversion.gate.grids import Grids
 
@@ -23,13 +23,13 @@ from bayesrv.inversion.gate.grids import Grids
 class Gate(NamedTuple):
     """The samples of one range, and everything in them that is not its echo."""
 
-    samples: Complex[Array, " pulse"]
+    samples: Complex[Held, " pulse"]
     """By the pulse that made the echo, in its phase; 0 where not recorded."""
-    recorded: Float[Array, " pulse"]
-    power_prior: Float[Array, " 2"]
-    others: Complex[Array, "pulse pulse"] | None = None
+    recorded: Float[Held, " pulse"]
+    power_prior: Float[Held, " 2"]
+    others: Complex[Held, "pulse pulse"] | None = None
     """Covariance of what is left of other ranges' echoes."""
-    slip: Float[Array, " pulse"] | None = None
+    slip: Float[Held, " pulse"] | None = None
     """Gates by which each sample misses the range, where intervals are not whole gates."""
 
     @property
@@ -46,16 +46,16 @@ class Gate(NamedTuple):
 class State(NamedTuple):
     """What is believed of a range so far."""
 
-    power: Float[Array, ""]
-    width: Float[Array, ""]
+    power: Float[Held, ""]
+    width: Float[Held, ""]
     """Of the bumps' frame; 0 to take it from the search."""
-    clutter: Float[Array, ""]
+    clutter: Float[Held, ""]
     """0 for the hypothesis of none."""
-    spread: Int[Array, ""]
+    spread: Int[Held, ""]
     """Which of the clutter's widths."""
-    floor: Float[Array, ""]
+    floor: Float[Held, ""]
     """White power beyond the noise."""
-    shape: Float[Array, " x"]
+    shape: Float[Held, " x"]
 
 
 def first_state(power: Any, clutter: Any = 0, spread: Any = 0) -> State:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from bayesrv.inversion.gate import bands, bank, covariance, model
+from bayesrv.inversion.gate import Held, bands, bank, covariance, model
 from bayesrv.inversion.gate.clutter import Ground
 from bayesrv.inversion.gate.covariance import Gate, State, each_gate
 from bayesrv.inversion.gate.grids import Grids
@@ -44,9 +44,9 @@ class Round(NamedTuple):
 
     fit: GateFit
     state: State
-    settled: Bool[Array, ""]
+    settled: Bool[Held, ""]
     """Whether the fit is so near its reference that another round would change little."""
-    mean_bumps: Float[Array, " bump"]
+    mean_bumps: Float[Held, " bump"]
     """The posterior mean spectrum, on bumps around the reference."""
     reference: Reference
     residual: Residual

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesrv.echo import gaussian_correlation, line_acf, nyquist_velocity, phase_per_velocity
 from bayesrv.errors import BayesrvError
+from bayesrv.inversion.gate import Held
 from bayesrv.schedule import Schedule
 
 _USUAL_WIND, _FASTEST_WIND = 48.0, 90.0
@@ -21,40 +22,40 @@ _MOST_LINES = 20_000
 class Grids(NamedTuple):
     """What the search and the priors need to know of a schedule. A pytree of arrays."""
 
-    rate: np.ndarray
+    rate: Held
     """(pulse,) radians per m/s, from the middle of the dwell."""
-    carriers: np.ndarray
+    carriers: Held
     """(carrier, pulse) 1 where the pulse is on that carrier."""
-    members: np.ndarray
+    members: Held
     """(carrier, slot) its pulses, padded with the number of pulses."""
-    together: np.ndarray
+    together: Held
     """(pulse, pulse) 1 where the two are on one carrier."""
-    lines: np.ndarray
+    lines: Held
     """(line,) m/s, spaced finer than the dwell resolves, with 0 in the middle."""
-    fourier: np.ndarray
+    fourier: Held
     """(2 * pulse, 2, line) conjugate of each line's signal, in real form."""
-    velocity: np.ndarray
+    velocity: Held
     """(trial,) m/s that the search tries."""
-    kernel_widths: np.ndarray
+    kernel_widths: Held
     """(kernel,) m/s of the Gaussian spectra that it tries there, narrowest first."""
-    kernels: np.ndarray
+    kernels: Held
     """(kernel, pulse, pulse) their correlation, with a zero diagonal."""
-    smoothing: np.ndarray
+    smoothing: Held
     """(block, line, kernel, trial) the same spectra, of unit sum, around one block of trials."""
-    previous: np.ndarray
+    previous: Held
     """(pulse,) the last pulse on the same carrier; itself if there is none."""
-    turns: np.ndarray
+    turns: Held
     """(2 * pulse, trial) takes the products with those pulses to their sum at each trial."""
-    ranks: np.ndarray
+    ranks: Held
     """(alias,) 0, 1, ...: as many as are kept for a gate."""
-    usual_velocity: np.ndarray
+    usual_velocity: Held
     """The prior is flat to here, and low from here to the limit."""
-    max_velocity: np.ndarray
-    resolution: np.ndarray
+    max_velocity: Held
+    resolution: Held
     """m/s that one carrier's dwell resolves."""
-    min_width: np.ndarray
-    max_width: np.ndarray
-    separation: np.ndarray
+    min_width: Held
+    max_width: Held
+    separation: Held
     """m/s within which two velocities count as the same alias."""
 
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Int
 
-from bayesrv.inversion.gate import covariance, model
+from bayesrv.inversion.gate import Held, covariance, model
 from bayesrv.inversion.gate.clutter import Ground
 from bayesrv.inversion.gate.covariance import Gate, each_gate
 from bayesrv.inversion.gate.dense import Round
@@ -28,8 +28,8 @@ from bayesrv.inversion.gate.model import Residual
 class Message(NamedTuple):
     """An echo in each block of its samples, given the other blocks."""
 
-    mean: Complex[Array, " pulse"]
-    covariance: Complex[Array, "pulse pulse"]
+    mean: Complex[Held, " pulse"]
+    covariance: Complex[Held, "pulse pulse"]
     """Zero between blocks."""
 
 

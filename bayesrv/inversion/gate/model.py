@@ -10,6 +10,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Complex, Float, Int
 
 from bayesrv.echo import gaussian_correlation
+from bayesrv.inversion.gate import Held
 from bayesrv.inversion.gate.bands import BACKGROUND, CLUTTER, BandFit, Prior
 from bayesrv.inversion.gate.grids import Grids
 from bayesrv.posterior import flag, goodness_of_fit
@@ -36,49 +37,49 @@ _COSINE = (
     .coef.tolist()
 )
 _FREE_FROM, _RESOLVED = 15.0, 2.0
-"""SNR (dB), and width in cells of resolution, from which the spectrum's shape has all its freedom."""
+"""SNR (dB), and width in cells of resolution, from which the shape has all its freedom."""
 
 
 class GateFit(NamedTuple):
     """One gate under one hypothesis on clutter. Powers are in units of the noise."""
 
-    moments: Float[Array, " 3"]
+    moments: Float[Held, " 3"]
     """Log power, velocity and width, within the first alias."""
-    covariance: Float[Array, "3 3"]
-    velocities: Float[Array, " alias"]
+    covariance: Float[Held, "3 3"]
+    velocities: Float[Held, " alias"]
     """Most probable first."""
-    log_probability: Float[Array, " alias"]
+    log_probability: Float[Held, " alias"]
     """Of each alias, given an echo."""
-    log_odds: Float[Array, ""]
+    log_odds: Float[Held, ""]
     """Of an echo against none."""
-    log_evidence: Float[Array, ""]
-    clutter: Float[Array, ""]
-    background: Float[Array, ""]
+    log_evidence: Float[Held, ""]
+    clutter: Float[Held, ""]
+    background: Float[Held, ""]
     """The noise and other echoes, as a multiple of what was stated."""
-    still: Float[Array, ""]
+    still: Float[Held, ""]
     """Whitened power at zero velocity; exponential with mean 1 unless there is clutter."""
-    chi_square: Float[Array, ""]
-    status: Int[Array, ""]
+    chi_square: Float[Held, ""]
+    status: Int[Held, ""]
 
 
 class Reference(NamedTuple):
     """The spectrum that whitens a gate, and whose moments are the units of the band fit."""
 
-    power: Float[Array, ""]
-    velocity: Float[Array, ""]
-    width: Float[Array, ""]
-    clutter: Float[Array, ""]
-    background: Float[Array, ""]
-    log_likelihood: Float[Array, ""]
-    still: Float[Array, ""]
+    power: Float[Held, ""]
+    velocity: Float[Held, ""]
+    width: Float[Held, ""]
+    clutter: Float[Held, ""]
+    background: Float[Held, ""]
+    log_likelihood: Float[Held, ""]
+    still: Float[Held, ""]
 
 
 class Residual(NamedTuple):
     """What the other samples of a gate fail to predict of each."""
 
-    error: Complex[Array, " pulse"]
+    error: Complex[Held, " pulse"]
     """In SDs of the prediction."""
-    excess: Float[Array, " pulse"]
+    excess: Float[Held, " pulse"]
     """Its square, in variances that hold the stated background only."""
 
 
@@ -104,7 +105,7 @@ def stored(function: Callable[[Array], Array], values: Array) -> Array:
     return jax.lax.map(function, halves).ravel()[: values.size].reshape(values.shape)
 
 
-def _cosine(turns: Array) -> Array:
+def _cosine(turns: Array) -> Held:
     """``cos(2 pi turns)`` to single precision, several times faster than XLA's on a CPU."""
     square, total = (turns - jnp.round(turns)) ** 2, _COSINE[-1]
     for coefficient in _COSINE[-2::-1]:
@@ -125,7 +126,7 @@ def by_gaps(recorded: np.ndarray) -> list[np.ndarray]:
     return sorted(groups, key=len, reverse=True)
 
 
-def log_normal(x: Array, mean: Array | float, sd: Array | float) -> Array:
+def log_normal(x: Held, mean: Array | float, sd: Array | float) -> Array:
     return -0.5 * ((x - mean) / sd) ** 2 - jnp.log(sd * (2 * np.pi) ** 0.5)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Complex, Float
 
+from bayesrv.inversion.gate import Held
 from bayesrv.inversion.gate.grids import Grids
 
 _NARROW_ENOUGH = 0.72
@@ -21,14 +22,14 @@ _DECISIVE = 14.0
 class Candidates(NamedTuple):
     """Peaks of the matched filter, highest first."""
 
-    velocity: Float[Array, " alias"]
-    log_prior: Float[Array, " alias"]
+    velocity: Float[Held, " alias"]
+    log_prior: Float[Held, " alias"]
     """0 inside the velocity limit, falling outside it; -inf in an empty slot."""
-    handicap: Float[Array, " alias"]
+    handicap: Float[Held, " alias"]
     """Rough log likelihood relative to the first."""
-    width: Float[Array, ""]
+    width: Float[Held, ""]
     """A first guess, m/s."""
-    score: Float[Array, ""]
+    score: Float[Held, ""]
     """Height of the first peak, as a normal score among those of white samples."""
 
     @property
@@ -100,7 +101,7 @@ def search(
         height - scale * (2e-3 * speed + 3 * ~peaks) - unusual * spread[kernel] / pairs[kernel] / 4
     )
 
-    def pick(merit: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
+    def pick(merit: Array, _: Array) -> tuple[Array, Held]:
         best = first_max(merit)
         taken = jnp.abs(velocity - velocity[best]) < grids.separation
         return jnp.where(taken, -jnp.inf, merit), (best, merit[best] > -jnp.inf)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bayesrv.inversion.gate import Held
 from bayesrv.inversion.gate.bands import (
     BUMP,
     CENTRES,
@@ -33,29 +34,29 @@ _N_WIDTHS = 14
 class Tables(NamedTuple):
     """Indexed by the reference's width and SNR. A pytree of arrays."""
 
-    recorded: np.ndarray
+    recorded: Held
     """(pulse,) 1 or 0."""
-    widths: np.ndarray
+    widths: Held
     """(width,) m/s."""
-    vectors: np.ndarray
+    vectors: Held
     """(pulse, width, mode) eigenvectors of each width's correlation."""
-    gains: np.ndarray
+    gains: Held
     """(width, mode, snr) eigenvalues of the inverse covariance."""
-    log_det: np.ndarray
+    log_det: Held
     """(width, snr)."""
-    velocity_sd: np.ndarray
+    velocity_sd: Held
     """(width, snr) Cramer-Rao bound, m/s."""
-    fourier: np.ndarray
+    fourier: Held
     """That of the grids, for the lines that the bands use."""
-    band_weights: np.ndarray
+    band_weights: Held
     """(used line, width * band) how those add up to bands."""
-    band_means: np.ndarray
+    band_means: Held
     """(width, coarse snr, row) under the reference."""
     response: Response
     """With leading axes (width, coarse snr)."""
-    precision: np.ndarray
+    precision: Held
     """(width, coarse snr, pulse) diagonal of the inverse covariance."""
-    line_means: np.ndarray
+    line_means: Held
     """(width, coarse snr, line) of the whitened periodogram under the reference."""
 
 
