@@ -11,8 +11,10 @@ from bayesrv.pipeline.triage import Rays, blank_fits
 from bayesrv.status import Status
 
 _MOST_SWEEPS = 10
-_NEWS = 0.35
-"""Change in the log variance of a message that makes its receivers think again."""
+_MOST_UNPROMPTED = 3
+"""Rounds after which only news or a failed fit makes a range think again."""
+_NEWS = 0.5
+"""Change in a message's variance, over that of all in the sample, that counts as news."""
 _BATCH = 128
 
 
@@ -75,7 +77,9 @@ class Joint:
         # The strongest trip goes first, so that the weaker start from its prediction.
         trips = np.unique(self.trip)
         strength = [np.log(self.states.power[self.trip == trip]).mean() for trip in trips]
-        for _ in range(_MOST_SWEEPS):
+        for sweep in range(_MOST_SWEEPS):
+            if sweep >= _MOST_UNPROMPTED:
+                restless &= self.fits.fit.status > 0
             for trip in trips[np.argsort(strength)[::-1]]:
                 clock += 1
                 news = (self.stale[self.sample] * self.recorded).max(axis=1) > seen
@@ -169,8 +173,9 @@ class Joint:
 
         # A message is news if it changes the noise that its receivers see, or its colour.
         variance = np.maximum(np.einsum("kii->ki", message.covariance).real, 0)
-        change = np.abs(np.log((2 + variance) / (2 + self.variance[index])))
-        news = recorded & ((change > _NEWS) | (moved[:, None] & (variance > 1)))
+        total = 2 + np.abs(self.total[sample * self.n_pulses + self.pulse[index]].real)
+        change = np.abs(variance - self.variance[index]) + moved[:, None] * variance
+        news = recorded & (change > _NEWS * total)
         self.stale[sample[news]] = clock
         self.variance[index] = np.where(news, variance, self.variance[index])
         return (

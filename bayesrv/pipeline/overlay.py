@@ -25,8 +25,8 @@ _MURKY = 0.4
 """A spectrum wider than this share of the widest may be a mixture of echoes."""
 _SEARCHES = 3
 """An echo under stronger ones may show only once those are cancelled."""
-_STRAGGLERS = 0.06
-"""A ray is solved again only if the new echoes are more than this share of its folded ones."""
+_STRAGGLERS, _FEW = 0.25, 30
+"""A ray is solved again only for new echoes over this share of its folded ones past a few."""
 _MESSAGE_BYTES = 2**26
 
 
@@ -60,9 +60,8 @@ def invert_overlay(
             engine, rays, layout, n_wanted, residual, hidden & ~active & pending[:, None]
         )
         active |= found
-        pending = (
-            found.sum(axis=1) > _STRAGGLERS * active.sum(axis=1) if attempt else active.any(axis=1)
-        )
+        worth = found.sum(axis=1) > _STRAGGLERS * (active.sum(axis=1) - _FEW).clip(0)
+        pending = worth if attempt else active.any(axis=1)
         if not pending.any():
             break
         members = _members(rays, layout, active & pending[:, None])

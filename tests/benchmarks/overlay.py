@@ -121,7 +121,6 @@ def storms():
             hit = np.pad(spoilt > 0, [(0, 0), (0, 150)])
             print("  overlaid: ", score(sweep, hit, snr[hit], truth[hit], 5))
         plot.ppi(sweep, "VRADH", ax=ax, vmin=-40, vmax=40).set_title(name)
-        ax.set(xlim=(-180, 180), ylim=(-180, 180))
     shown = sweep.assign(VRADH=sweep["VRADH"].copy(data=np.where(snr > -3, truth, np.nan)))
     plot.ppi(shown, "VRADH", ax=axes[0], vmin=-40, vmax=40).set_title("truth, over -3 dB")
     plot.save(figure, "storms.png", overwrite=True)

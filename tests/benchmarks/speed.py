@@ -169,7 +169,6 @@ def sweeps():
         scene = simulate.storms(RANGES, recording.azimuth)
         write_iq(to_dataset(record(scene, 360, RANGES)), folder / "storms.nc")
         run(folder, "storms (target 5 x)", "storms.nc", scene[0].velocity[:, :600])
-        run(folder, "storms, to 180 km", "storms.nc", scene[0].velocity, "--max-range", "180")
     with tempfile.TemporaryDirectory() as name:
         print(f"demo, cold {command(Path(name), 'demo')[0]:.1f} s (target 60)")
 

@@ -185,9 +185,8 @@ def fit_bands(
         damping = 1 + 0.5 * jnp.maximum(excess, 0) * (index < _STEPS - 1)
         rows = jnp.concatenate([point.slopes, point.named_slopes])
         weights = jnp.concatenate([response.weight * damping, prior.sd**-2])
-        pulls = jnp.concatenate(
-            [response.weight * excess, (prior.mean - point.named) / prior.sd**2]
-        )
+        strain = (prior.mean - point.named) / prior.sd**2
+        pulls = jnp.concatenate([response.weight * excess, strain])
         scaled = rows * sd
         factor = jax.lax.linalg.cholesky(
             (scaled.T * weights) @ scaled + _UNIT, symmetrize_input=False
