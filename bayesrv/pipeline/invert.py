@@ -2,9 +2,6 @@
 
 import json
 import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -15,9 +12,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  Loads JAX's LAPACK, so that its threads can be limited.
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.ndimage import uniform_filter
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.gate.bands import deviation_of
@@ -29,22 +24,15 @@ from bayesrv.io.results import build_tree, open_result
 from bayesrv.limits import check_shape
 from bayesrv.model import ModelLike, load_model
 from bayesrv.pipeline import rays, report
+from bayesrv.pipeline.aliases import choose_aliases
+from bayesrv.pipeline.batches import HORIZON, invert_batches
 from bayesrv.pipeline.choices import Choices
-from bayesrv.pipeline.engine import engine_for, take
-from bayesrv.pipeline.layout import make_layout, spacing
+from bayesrv.pipeline.engine import engine_for
+from bayesrv.pipeline.layout import spacing
 from bayesrv.pipeline.noise import estimate_noise
-from bayesrv.pipeline.overlay import invert_overlay
-from bayesrv.pipeline.profile import Profile, make_profile, power_prior
-from bayesrv.pipeline.spatial import Candidates, resolve
-from bayesrv.pipeline.triage import Rays, invert_singly
+from bayesrv.pipeline.profile import Profile, make_profile
 from bayesrv.recording import Recording
-from bayesrv.status import Status
 from bayesrv.trips import extend
-
-_HORIZON = 460e3
-"""Metres past which even a level beam has left the weather."""
-_MOST_TRIPS = 6
-_MOST_THREADS = 8
 
 
 def invert(
@@ -107,11 +95,11 @@ def invert(
         for batch in batches:
             limit[batch.rays] = choices.max_velocity or default_max_velocity(batch.schedule)
         if method == "bayes":
-            fields, aliases = _invert_rays(recording, batches, choices, ranges, prior, progress)
+            fields, aliases = invert_batches(recording, batches, choices, ranges, prior, progress)
         else:
             fields = _classic(method, recording, ranges, float(np.nanmin(limit)), prior)
     if method == "bayes":
-        fields |= _choose_aliases(recording, ranges, fields, aliases, spatial=bool(choices.spatial))
+        fields |= choose_aliases(recording, ranges, fields, aliases, spatial=bool(choices.spatial))
 
     per_ray = {"noise_power": np.asarray(recording.noise_power), "nyquist_velocity": limit}
     options = {"command": "invert", "method": method, **asdict(choices), **reader_options}
@@ -157,126 +145,6 @@ def _noise(recording: Recording, batches: list[rays.Batch], choices: Choices) ->
     return np.broadcast_to(noise, recording.azimuth.size).astype(float)
 
 
-def _invert_rays(
-    recording: Recording,
-    batches: list[rays.Batch],
-    choices: Choices,
-    ranges: np.ndarray,
-    profile: Profile | None,
-    progress: bool,
-) -> tuple[dict[str, np.ndarray], report.Aliases]:
-    shape = recording.azimuth.size, ranges.size
-    schedules = {batch.schedule for batch in batches}
-    n_aliases = max(engine_for(s, choices.settings).grids.ranks.size for s in schedules)
-    aliases = report.Aliases(
-        np.zeros((*shape, n_aliases), np.float32),
-        np.full((*shape, n_aliases), -np.inf, np.float32),
-        np.zeros(shape, np.float32),
-        np.ones(shape, np.float32),
-    )
-    fields = {"STATUS": np.full(shape, Status.NO_DATA.value, np.int16)}
-    work = partial(_invert_batch, recording, choices, ranges.size, profile)
-    read = ((batch, rays.read(recording, batch)) for batch in batches)
-    with tqdm(total=shape[0], desc="invert", unit="ray", disable=not progress, leave=False) as bar:
-        for batch, (found, options) in zip(batches, _in_threads(work, read), strict=True):
-            for name, values in found.items():
-                if name not in fields:
-                    fields[name] = np.full(shape, np.nan, np.float32)
-                fields[name][batch.rays] = values
-            for whole, part in zip(aliases, options, strict=True):
-                whole[..., : part.shape[-1]][batch.rays] = part
-            bar.update(batch.rays.size)
-    return fields, aliases
-
-
-def _invert_batch(
-    recording: Recording,
-    choices: Choices,
-    n_wanted: int,
-    profile: Profile | None,
-    batch: rays.Batch,
-    samples: np.ndarray,
-) -> tuple[dict[str, np.ndarray], report.Aliases]:
-    """Fields and aliases on (ray, range)."""
-    assert recording.noise_power is not None
-    gates = recording.range
-    reach = min(_HORIZON, _MOST_TRIPS * batch.schedule.unambiguous_range)
-    beyond = int(np.clip((reach - gates[-1]) // spacing(gates), 0, 8 * _MOST_TRIPS * gates.size))
-    layout = make_layout(batch.schedule, gates, max(n_wanted, gates.size + beyond))
-    samples *= (recording.noise_power[batch.rays, None, None] ** -0.5).astype(np.float32)
-    spoilt = rays.drop_interference(samples)
-    given = Rays(
-        samples,
-        np.nan_to_num(recording.tx_phase[batch.rays, batch.pulses]),
-        *power_prior(profile, batch.rays, layout.ranges),
-        [rays.earlier_pulses(recording, batch, ray, layout.ranges[-1]) for ray in batch.rays],
-    )
-    engine = engine_for(batch.schedule, choices.settings)
-    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
-        fits, residual = invert_singly(engine, given, layout)
-        invert_overlay(engine, given, layout, n_wanted, fits, residual)
-
-    wanted = np.arange(batch.rays.size)[:, None] * layout.ranges.size + np.arange(n_wanted)
-    found = report.gate_fields(take(fits, wanted.ravel()), clutter=bool(choices.clutter))
-    fields, aliases = jax.tree.map(lambda a: a.reshape(*wanted.shape, *a.shape[1:]), found)
-    fields["STATUS"][spoilt] |= Status.INTERFERENCE.value
-    return fields, aliases
-
-
-def _in_threads(work: Callable[..., Any], jobs: Iterable[tuple]) -> Iterator[Any]:
-    """``work(*job)`` for each job in order, on every core, with few jobs in memory at once."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    n_threads = min(cores or 1, _MOST_THREADS)
-    running: deque[Future] = deque()
-    pool = ThreadPoolExecutor(n_threads)
-    try:
-        for job in jobs:
-            running.append(pool.submit(work, *job))
-            if len(running) > 2 * n_threads:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _choose_aliases(
-    recording: Recording,
-    ranges: np.ndarray,
-    fields: dict[str, np.ndarray],
-    aliases: report.Aliases,
-    *,
-    spatial: bool,
-) -> dict[str, np.ndarray]:
-    if not spatial:
-        return report.alias_fields(aliases, np.exp(aliases.log_probability))
-    sd = np.nan_to_num(fields["VRADH_SD"], nan=1.0)[..., None]
-    sweeps = [
-        Candidates(
-            aliases.velocity[part],
-            aliases.log_probability[part],
-            np.broadcast_to(sd[part], aliases.velocity[part].shape),
-            aliases.echo[part],
-            recording.azimuth[part],
-            recording.elevation[part],
-            ranges,
-        )
-        for part in rays.sweep_slices(recording)
-    ]
-    probability = np.concatenate(resolve(sweeps))
-    # Doubt about clutter is not of the kind that neighbours can lift.
-    lifted = np.concatenate([_echo_among(sweep.signal_probability) for sweep in sweeps])
-    echo = np.where(fields.get("CLUTTER_PROB", 0) > 0.2, aliases.echo, lifted)
-    return report.alias_fields(aliases._replace(echo=echo), probability)
-
-
-def _echo_among(echo: np.ndarray) -> np.ndarray:
-    """Probabilities (ray, range) of an echo, with the prior raised where echo is all round."""
-    around = (15 * uniform_filter(echo, (3, 5), mode="nearest") - echo) / 14
-    prior = np.clip(around, 0.5, 0.97)
-    return echo * prior / (echo * prior + (1 - echo) * (1 - prior))
-
-
 def _classic(
     method: str,
     recording: Recording,
@@ -288,7 +156,7 @@ def _classic(
 
     snr = None
     if profile is not None:
-        every = extend(recording.range, int(_HORIZON // spacing(recording.range)) + 1)
+        every = extend(recording.range, int(HORIZON // spacing(recording.range)) + 1)
         snr = np.nan_to_num(10 ** (profile.along(np.arange(profile.row.size), every)[0] / 10))
     return classic_fields(
         method,

@@ -88,8 +88,10 @@ class Joint:
                 for start in range(0, due.size, _BATCH):
                     index = due[start : start + _BATCH]
                     restless[index] = self._refit(index, clock)
+        status = self.fits.fit.status
+        status[usable & (status == Status.NO_DATA)] = Status.NOT_CONVERGED
         shared = np.bincount(self.sample[self.recorded], minlength=self.stale.size) > 1
-        self.fits.fit.status[(shared[self.sample] & self.recorded).any(axis=1)] |= Status.OVERLAID
+        status[(shared[self.sample] & self.recorded).any(axis=1)] |= Status.OVERLAID
 
     def _powers(self, n_samples: int) -> np.ndarray:
         """Rough powers, by multiplicative steps on the likelihood of the samples' powers."""

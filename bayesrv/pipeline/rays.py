@@ -12,7 +12,7 @@ from bayesrv.io.timing import without_jitter
 from bayesrv.recording import Recording
 from bayesrv.schedule import Schedule
 
-_BATCH_SAMPLES = 400_000
+_BATCH_SAMPLES, _FEWEST_RAYS = 400_000, 8
 _INTERFERENCE, _SHARE, _FEWEST_GATES = 2.5, 0.3, 5
 """A pulse is spoilt if it is this much over the strong pulses, in this share and count of gates."""
 
@@ -37,7 +37,8 @@ def batches(recording: Recording, phase_memory: float | None = None) -> Iterator
     own, a hair from the others, which is how a schedule says that pulses are independent.
     """
     n_rays, n_pulses, n_gates = recording.iq.shape
-    size = max(_BATCH_SAMPLES // (n_pulses * n_gates), 1)
+    # Even a short recording is halved, so that a second core has work.
+    size = max(min(_BATCH_SAMPLES // (n_pulses * n_gates), max(-(-n_rays // 2), _FEWEST_RAYS)), 1)
     pause = 2 * (phase_memory or np.inf)
     steps = np.diff(recording.pulse_time, axis=1)
     steps = np.nan_to_num(without_jitter(np.where(steps > pause / 2, pause, steps)), nan=-1)

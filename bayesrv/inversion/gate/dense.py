@@ -198,7 +198,9 @@ def _fit(
     most = jnp.where(gate.shared, most, jnp.inf)
     following, settled = _next_state(grids, state, found, level, most)
     error = filtered.samples * jax.lax.rsqrt(model.square(filtered.samples).sum() / count)
-    residual = Residual(error, model.square(error) * (1 + following.floor))
+    # A floor that the clutter may well have made is no sign of another range's echo.
+    foreign = jnp.maximum(following.floor - 0.1 * _DOUBT * state.clutter, 0)
+    residual = Residual(error, model.square(error) * (1 + foreign))
     return Round(fit, following, settled, found.mean_bumps * state.power, reference, residual)
 
 

@@ -1,0 +1,46 @@
+"""The choice among each gate's aliases, alone or with its neighbours."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from bayesrv.pipeline import rays, report
+from bayesrv.pipeline.spatial import Candidates, resolve
+from bayesrv.recording import Recording
+
+
+def choose_aliases(
+    recording: Recording,
+    ranges: np.ndarray,
+    fields: dict[str, np.ndarray],
+    aliases: report.Aliases,
+    *,
+    spatial: bool,
+) -> dict[str, np.ndarray]:
+    """The velocity fields, given the other `fields`."""
+    if not spatial:
+        return report.alias_fields(aliases, np.exp(aliases.log_probability))
+    sd = np.nan_to_num(fields["VRADH_SD"], nan=1.0)[..., None]
+    sweeps = [
+        Candidates(
+            aliases.velocity[part],
+            aliases.log_probability[part],
+            np.broadcast_to(sd[part], aliases.velocity[part].shape),
+            aliases.echo[part],
+            recording.azimuth[part],
+            recording.elevation[part],
+            ranges,
+        )
+        for part in rays.sweep_slices(recording)
+    ]
+    probability = np.concatenate(resolve(sweeps))
+    # Doubt about clutter is not of the kind that neighbours can lift.
+    lifted = np.concatenate([_echo_among(sweep.signal_probability) for sweep in sweeps])
+    echo = np.where(fields.get("CLUTTER_PROB", 0) > 0.2, aliases.echo, lifted)
+    return report.alias_fields(aliases._replace(echo=echo), probability)
+
+
+def _echo_among(echo: np.ndarray) -> np.ndarray:
+    """Probabilities (ray, range) of an echo, with the prior raised where echo is all round."""
+    around = (15 * uniform_filter(echo, (3, 5), mode="nearest") - echo) / 14
+    prior = np.clip(around, 0.5, 0.97)
+    return echo * prior / (echo * prior + (1 - echo) * (1 - prior))

@@ -1,0 +1,111 @@
+"""Every batch of rays through the inversion, on all cores, into arrays for the recording."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from bayesrv.pipeline import rays, report
+from bayesrv.pipeline.choices import Choices
+from bayesrv.pipeline.engine import engine_for, take
+from bayesrv.pipeline.layout import make_layout, spacing
+from bayesrv.pipeline.overlay import invert_overlay
+from bayesrv.pipeline.profile import Profile, power_prior
+from bayesrv.pipeline.triage import Rays, invert_singly
+from bayesrv.recording import Recording
+from bayesrv.status import Status
+
+HORIZON = 460e3
+"""Metres past which even a level beam has left the weather."""
+_MOST_TRIPS = 6
+_MOST_THREADS = 8
+
+
+def invert_batches(
+    recording: Recording,
+    batches: list[rays.Batch],
+    choices: Choices,
+    ranges: np.ndarray,
+    profile: Profile | None,
+    progress: bool,
+) -> tuple[dict[str, np.ndarray], report.Aliases]:
+    """The fields that do not depend on the choice of alias, and the aliases, on (ray, range)."""
+    shape = recording.azimuth.size, ranges.size
+    schedules = {batch.schedule for batch in batches}
+    n_aliases = max(engine_for(s, choices.settings).grids.ranks.size for s in schedules)
+    aliases = report.Aliases(
+        np.zeros((*shape, n_aliases), np.float32),
+        np.full((*shape, n_aliases), -np.inf, np.float32),
+        np.zeros(shape, np.float32),
+        np.ones(shape, np.float32),
+    )
+    fields = {"STATUS": np.full(shape, Status.NO_DATA.value, np.int16)}
+    work = partial(_invert_batch, recording, choices, ranges.size, profile)
+    read = ((batch, rays.read(recording, batch)) for batch in batches)
+    with tqdm(total=shape[0], desc="invert", unit="ray", disable=not progress, leave=False) as bar:
+        for batch, (found, options) in zip(batches, _in_threads(work, read), strict=True):
+            for name, values in found.items():
+                if name not in fields:
+                    fields[name] = np.full(shape, np.nan, np.float32)
+                fields[name][batch.rays] = values
+            for whole, part in zip(aliases, options, strict=True):
+                whole[..., : part.shape[-1]][batch.rays] = part
+            bar.update(batch.rays.size)
+    return fields, aliases
+
+
+def _invert_batch(
+    recording: Recording,
+    choices: Choices,
+    n_wanted: int,
+    profile: Profile | None,
+    batch: rays.Batch,
+    samples: np.ndarray,
+) -> tuple[dict[str, np.ndarray], report.Aliases]:
+    """Fields and aliases on (ray, range)."""
+    assert recording.noise_power is not None
+    gates = recording.range
+    reach = min(HORIZON, _MOST_TRIPS * batch.schedule.unambiguous_range)
+    beyond = int(np.clip((reach - gates[-1]) // spacing(gates), 0, 8 * _MOST_TRIPS * gates.size))
+    layout = make_layout(batch.schedule, gates, max(n_wanted, gates.size + beyond))
+    samples *= (recording.noise_power[batch.rays, None, None] ** -0.5).astype(np.float32)
+    spoilt = rays.drop_interference(samples)
+    given = Rays(
+        samples,
+        np.nan_to_num(recording.tx_phase[batch.rays, batch.pulses]),
+        *power_prior(profile, batch.rays, layout.ranges),
+        [rays.earlier_pulses(recording, batch, ray, layout.ranges[-1]) for ray in batch.rays],
+    )
+    engine = engine_for(batch.schedule, choices.settings)
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        fits, residual = invert_singly(engine, given, layout)
+        invert_overlay(engine, given, layout, n_wanted, fits, residual)
+
+    wanted = np.arange(batch.rays.size)[:, None] * layout.ranges.size + np.arange(n_wanted)
+    found = report.gate_fields(take(fits, wanted.ravel()), clutter=bool(choices.clutter))
+    fields, aliases = jax.tree.map(lambda a: a.reshape(*wanted.shape, *a.shape[1:]), found)
+    fields["STATUS"][spoilt] |= Status.INTERFERENCE.value
+    return fields, aliases
+
+
+def _in_threads(work: Callable[..., Any], jobs: Iterable[tuple]) -> Iterator[Any]:
+    """``work(*job)`` for each job in order, on every core, with few jobs in memory at once."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    n_threads = min(cores or 1, _MOST_THREADS)
+    running: deque[Future] = deque()
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        for job in jobs:
+            running.append(pool.submit(work, *job))
+            if len(running) > 2 * n_threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
