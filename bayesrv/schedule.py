@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -68,15 +68,12 @@ class Schedule:
         carrier = _per_pulse("frequency", frequency, start.size)
         if (carrier <= 0).any():
             raise BayesrvError("the carrier frequency must be positive")
-        steps = np.diff(start)
-        if (steps < 0).any() or any(
-            (np.diff(start[carrier == f]) <= 0).any() for f in np.unique(carrier)
-        ):
+        own = [start[carrier == f] for f in np.unique(carrier)]
+        if (np.diff(start) < 0).any() or any((np.diff(times) <= 0).any() for times in own):
             raise BayesrvError("pulse times must increase")
         if duration is None:
-            cycle = _cycle_length(steps)
-            duration = start[-1] + steps[-cycle if cycle < steps.size else -1]
-        if duration < start[-1]:
+            duration = max(_extent(times) for times in (start, *own) if times.size > 1)
+        if not (duration >= start[-1] and all(duration > np.ptp(times) for times in own)):
             raise BayesrvError("the duration of a schedule must reach past its last pulse")
         arrays = start, carrier, _per_pulse("phases", phases, start.size)
         for name, array in zip(("times", "frequency", "phases"), arrays, strict=True):
@@ -121,10 +118,6 @@ class Schedule:
     ) -> Schedule:
         """Intervals of `code` times `unit` (s), repeated, as in Pirttila et al. (2005)."""
         return cls.staggered([step * unit for step in code], n_pulses, wavelength=wavelength)
-
-    def with_phases(self, phases: ArrayLike) -> Schedule:
-        """The same pulses with these transmit phases (radians)."""
-        return replace(self, phases=np.asarray(phases))
 
     @property
     def wavelength(self) -> np.ndarray:
@@ -225,6 +218,13 @@ def _per_pulse(name: str, values: ArrayLike, n_pulses: int) -> np.ndarray:
     if not np.isfinite(array).all():
         raise BayesrvError(f"{name} must be finite")
     return np.broadcast_to(array, n_pulses).copy()
+
+
+def _extent(times: np.ndarray) -> float:
+    """Seconds from the first of `times` to the one that would follow the last."""
+    steps = np.diff(times)
+    cycle = _cycle_length(steps)
+    return np.ptp(times) + steps[-cycle if cycle < steps.size else -1]
 
 
 def _cycle_length(steps: np.ndarray) -> int:

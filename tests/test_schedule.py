@@ -49,6 +49,11 @@ def test_carriers_do_not_hear_each_other():
     assert schedule.lags() == pytest.approx([0.9e-3, 1e-3, 1.1e-3, 2e-3])
 
 
+def test_the_last_interval_is_that_of_each_carrier():
+    times = np.repeat(np.cumsum([0, 1, 1, 1, 2, 2]) * 1e-3, 2)
+    assert Schedule(times, [5.6e9, 5.61e9] * 6).intervals[-2:] == pytest.approx(2e-3)
+
+
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.lists(st.integers(2, 9), min_size=1, max_size=4), st.integers(1, 30))
 def test_the_matrix_counts_the_echoes_on_a_time_line(code, n_ranges):
@@ -62,7 +67,7 @@ def test_the_matrix_counts_the_echoes_on_a_time_line(code, n_ranges):
 
 def test_equal_schedules_hash_alike_and_cannot_change():
     first, second = (Schedule(np.arange(4) * 1e-3 + start, 5e9) for start in (0, 0))
-    assert len({first, second, first.with_phases([0, 1, 2, 3])}) == 2
+    assert len({first, second, Schedule(first.times, 5e9, [0, 1, 2, 3])}) == 2
     with pytest.raises(ValueError, match="read-only"):
         first.times[0] = 1
 

@@ -50,9 +50,16 @@ def pair_sets(schedule: Schedule) -> list[PairSet]:
     return [PairSet(first[g], second[g], float(nyquist[g].mean())) for g in groups]
 
 
+def unmasked(values: ArrayLike) -> np.ndarray:
+    """`values` as an array, with NaN for masked entries."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    return np.asarray(values)
+
+
 def as_samples(iq: ArrayLike, schedule: Schedule, axis: int = -1) -> np.ndarray:
     """`iq` as a complex array, checked to have the schedule's pulses along `axis`."""
-    samples = np.asarray(iq)
+    samples = unmasked(iq)
     if not np.iscomplexobj(samples):
         raise BayesrvError(f"I/Q samples must be complex, got {samples.dtype}")
     if samples.ndim < -axis or samples.shape[axis] != schedule.times.size:

@@ -12,6 +12,7 @@ from bayesrv.classic.pairs import (
     pair_sets,
     recorded_mean,
     signal_power,
+    unmasked,
     velocity_of,
     width_of,
 )
@@ -46,7 +47,7 @@ def clean_pulses(profile: ArrayLike, schedule: Schedule, ranges: ArrayLike) -> n
         schedule: the multi-PRI pulses.
         ranges: (range,) metres.
     """
-    snr = np.maximum(np.nan_to_num(np.atleast_1d(np.asarray(profile, dtype=float))), 0)
+    snr = np.maximum(np.nan_to_num(np.atleast_1d(unmasked(profile).astype(float))), 0)
     distance = as_ranges(ranges, snr.shape[-1])
     overlay = overlaid_power(snr, schedule, distance)
     trips = np.ceil(overlaid_power(np.ones_like(distance), schedule, distance) - 1e-6)

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesrv.classic.pairs import unmasked
 from bayesrv.errors import BayesrvError
 
 
@@ -37,7 +38,7 @@ def pseudoinverse_spectrum(
     """
     from scipy.ndimage import gaussian_filter1d
 
-    measured = [np.atleast_1d(np.asarray(spectrum, dtype=float)) for spectrum in spectra]
+    measured = [np.atleast_1d(unmasked(spectrum).astype(float)) for spectrum in spectra]
     if len({spectrum.shape[:-1] for spectrum in measured}) != 1:
         shapes = [spectrum.shape for spectrum in measured]
         raise BayesrvError(f"spectra must share their leading axes, got {shapes}")

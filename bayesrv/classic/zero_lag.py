@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesrv.classic.pairs import unmasked
 from bayesrv.echo import delay_to_range
 from bayesrv.errors import BayesrvError
 from bayesrv.schedule import Schedule
@@ -24,12 +25,13 @@ def zero_lag_inversion(
     Args:
         power: (..., sample) mean powers; NaN where not recorded.
         ambiguity: (sample, range), dense or a SciPy sparse array: `Schedule.ambiguity(...).matrix`.
-        noise_power: (...).
+        noise_power: broadcasts against `power`, as in `invert_power`.
     """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    measured = np.asarray(power, dtype=float)
+    measured = unmasked(power).astype(float)
+    ambiguity = getattr(ambiguity, "matrix", ambiguity)
     if np.ndim(ambiguity) != 2 or measured.shape[-1:] != np.shape(ambiguity)[:1]:
         raise BayesrvError(
             f"expected power (..., sample) and ambiguity (sample, range), got {measured.shape} "
@@ -37,7 +39,7 @@ def zero_lag_inversion(
         )
     matrix = sparse.csr_array(ambiguity, dtype=float)
     n_samples, n_ranges = matrix.shape
-    measured = measured - np.asarray(noise_power)[..., None]
+    measured = measured - np.asarray(noise_power)
     rows = measured.reshape(-1, n_samples)
     patterns: dict[bytes, list[int]] = {}
     for index, recorded in enumerate(np.isfinite(rows)):

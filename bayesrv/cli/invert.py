@@ -35,7 +35,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bayesrv.io.atomic import check_output
     from bayesrv.pipeline.invert import invert
 
     names = "model", "max_velocity", "shape", "clutter", "spatial", "noise_power", "method"
@@ -44,6 +43,4 @@ def run(args: argparse.Namespace) -> int:
         options["max_range"] = 1e3 * args.max_range
     if args.profile:
         options["profile"] = Path(args.profile).absolute()
-        if Path(args.output).is_file():
-            check_output(args.output, overwrite=True, inputs=[args.profile])
     return run_batch(invert, args, options)

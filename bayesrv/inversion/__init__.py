@@ -1,1 +1,1 @@
-"""The inversions: pure JAX functions of arrays."""
+"""The inversions, as functions of arrays."""

@@ -86,6 +86,8 @@ def estimate_acf(
     if not isinstance(schedule, Schedule):
         raise BayesrvError(f"expected a Schedule, got {type(schedule).__name__}")
     samples = arguments.as_array("iq", iq, complex)
+    if not np.iscomplexobj(iq):
+        raise BayesrvError("I/Q samples must be complex")
     if samples.shape[-1:] != schedule.times.shape:
         raise BayesrvError(f"expected iq (..., {schedule.times.size}), got {samples.shape}")
     arguments.require("noise_power", noise_power, "nonnegative", lambda noise: ~(noise < 0))

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from bayesrv.errors import BayesrvError
+from bayesrv.inversion.arguments import as_array
 from bayesrv.inversion.gate import bands, dense, tabled
 from bayesrv.inversion.gate.clutter import Ground, make_ground
 from bayesrv.inversion.gate.covariance import Gate, first_state
@@ -61,7 +62,7 @@ def invert_moments(
         shape: "free", or "gaussian", which is sharper on Gaussian spectra and wrong on others.
     """
     samples, noise = _normalised(iq, schedule, noise_power)
-    limits = max_velocity, max_width
+    limits = _limits(max_velocity, max_width)
     grids = make_grids(schedule, *limits)
     tables = make_tables(schedule, (True,) * schedule.times.size, *limits)
     whole = not isinstance(samples, jax.core.Tracer) and bool(jnp.isfinite(samples).all())
@@ -92,8 +93,9 @@ def density(
     recorded = np.isfinite(samples)
     if recorded.sum() < FEWEST_PULSES:
         raise BayesrvError(f"the gate has only {recorded.sum()} recorded samples")
-    grids = make_grids(schedule, max_velocity, max_width)
-    tables = make_tables(schedule, tuple(recorded), max_velocity, max_width)
+    limits = _limits(max_velocity, max_width)
+    grids = make_grids(schedule, *limits)
+    tables = make_tables(schedule, tuple(recorded), *limits)
     gate, fit, velocities, log_weights = _prepare(
         grids, tables, bands.deviation_of(shape), jnp.where(recorded, samples, 0)
     )
@@ -136,15 +138,20 @@ def _prepare(grids: Grids, tables: Tables, deviation: Array, samples: Array) -> 
     return gate, fit, candidates.velocity, best.log_weights
 
 
+def _limits(*limits: float | None) -> list[float | None]:
+    """As plain numbers, since the tables are cached by them."""
+    return [None if limit is None else float(limit) for limit in limits]
+
+
 def _normalised(iq: ArrayLike, schedule: Schedule, noise_power: ArrayLike) -> tuple[Array, Array]:
     """Samples in units of the noise, and the noise power."""
     if not isinstance(schedule, Schedule):
         raise BayesrvError(f"expected a Schedule, got {type(schedule).__name__}")
-    samples, noise = jnp.asarray(iq), jnp.asarray(noise_power)
-    if samples.shape[-1:] != schedule.times.shape or not jnp.iscomplexobj(samples):
+    samples, noise = as_array("iq", iq, complex), as_array("noise_power", noise_power)
+    if samples.shape[-1:] != schedule.times.shape or not np.iscomplexobj(iq):
         raise BayesrvError(
             f"expected complex samples of shape (..., {schedule.times.size}), "
-            f"got {samples.dtype} {samples.shape}"
+            f"got {getattr(iq, 'dtype', 'a list of')} {samples.shape}"
         )
     if not isinstance(noise, jax.core.Tracer) and (noise <= 0).any():
         raise BayesrvError("the noise power must be positive")

@@ -86,6 +86,7 @@ def _moments(spectrum: SpectrumPosterior, inside: Bool[Array, " bin"]) -> Poster
     root = root.at[2].multiply(2 / (1 + jnp.sqrt(1 + 2 * relative)))
     # UNDETERMINED bins count wherever they lie: they may hold a rival of this peak.
     status = jax.lax.reduce(spectrum.status, jnp.int32(0), jnp.bitwise_or, (0,))
+    centre = "velocity" if isinstance(spectrum, AcfSpectrumPosterior) else "frequency"
     return Posterior.from_covariance(
         jnp.stack([1, mean, width]),
         root @ root.T,
@@ -93,7 +94,7 @@ def _moments(spectrum: SpectrumPosterior, inside: Bool[Array, " bin"]) -> Poster
         chi_square=spectrum.chi_square,
         status=jnp.full(3, status),
         positive=(True, False, True),
-        names=("power", "velocity", "width"),
+        names=("power", centre, "width"),
     )
 
 

@@ -216,6 +216,7 @@ def _prepare(
     power: Any, ambiguity: Any, n_averaged: Any, noise_power: Any, smoothness: Any
 ) -> tuple[range_groups.Groups, tuple[Array, Array, Array]]:
     power = arguments.as_array("power", power)
+    ambiguity = getattr(ambiguity, "matrix", ambiguity)
     if not (sparse.issparse(ambiguity) or arguments.traced(ambiguity)):
         ambiguity = np.asarray(ambiguity)
     if ambiguity.ndim != 2 or 0 in ambiguity.shape or power.shape[-1:] != ambiguity.shape[:1]:

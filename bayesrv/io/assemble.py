@@ -239,8 +239,11 @@ def _sweeps(
     else:
         starts = np.abs(np.diff(elevation)) > _SWEEP_STEP
         runs = np.diff(np.flatnonzero(np.concatenate([[True], starts, [True]])))
-        if runs.min() < _SWEEP_RAYS or np.ptp(azimuth) <= np.ptp(elevation):
+        held = runs >= _SWEEP_RAYS
+        if runs[held].sum() < 0.8 * runs.sum() or np.ptp(azimuth) <= np.ptp(elevation):
             return None
+        # Rays taken on the way to the next elevation join the sweep that follows, if any does.
+        starts[starts] = held[:-1] & (np.cumsum(held[::-1])[::-1][1:] > 0)
     return np.concatenate([[0], np.cumsum(starts)]) if starts.any() else None
 
 

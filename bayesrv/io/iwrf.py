@@ -41,7 +41,7 @@ _POLAR, _SIGMET = 3, 4
 _BIG_ENDIAN = 8
 """Added to the encoding in the table of pulses."""
 _SATURATION_DBM = 6.0
-_ALTERNATING, _FIXED_RECEIVERS, _SWITCHED, _V_ONLY = (2, 3, 4, 9), (4, 5), 6, 10
+_ALTERNATING, _FIXED_RECEIVERS, _SWITCHED = (2, 3, 4, 9), (4, 5), 6
 _V_SENT, _V_POLARISATION, _CODED = (8, 10), 2, (2, 3)
 
 

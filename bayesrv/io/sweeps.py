@@ -15,6 +15,7 @@ import xarray as xr
 
 from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.io.atomic import PathLike
+from bayesrv.io.netcdf_classic import is_cut_short
 
 # Each format's name, and the module and function that read it; they load on demand.
 _READERS = {
@@ -117,5 +118,5 @@ def _check_classic_netcdf(path: Path) -> None:
     with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as table:
         if "sweep_start_ray_index" not in table:
             raise BayesrvError("is a NetCDF file without radar sweeps")
-        if path.stat().st_size < table.nbytes:
+        if is_cut_short(path):
             raise BayesrvError("is cut short")

@@ -82,7 +82,8 @@ class Task:
         return Outcome(job, "done", time.monotonic() - began, tuple(dict.fromkeys(notes)))
 
     def _make(self, job: Job, digest: str, progress: bool) -> None:
-        check_output(job.target, overwrite=self.overwrite, inputs=[job.source])
+        read = [value for value in self.options.values() if isinstance(value, Path)]
+        check_output(job.target, overwrite=self.overwrite, inputs=[job.source, *read])
         tree = self.function(job.source, progress=progress, **self.options)
         tree.attrs[JOB_ATTR] = digest
         save(tree, job.target, overwrite=self.overwrite)

@@ -70,7 +70,8 @@ def dealias(
     origin = volume.encoding.get("source")
     name = "the data" if isinstance(source, xr.DataTree | xr.Dataset) else str(source)
     latitude, longitude, altitude = site_of(volume)
-    profile = wind_profile(wind, altitude or 0.0)
+    ground = float(np.nan_to_num(altitude or 0.0))
+    profile = wind_profile(wind, ground)
 
     sweeps = sweeps_of(volume)
     names = [velocity_name(sweep, field) for sweep in sweeps]
@@ -107,7 +108,7 @@ def dealias(
     options: dict[str, Any] = {"command": "dealias", "nyquist": nyquist and float(nyquist)}
     options |= {"field": next(filter(None, names)), "wind": None}
     if profile is not None:
-        options["wind"] = (profile + np.array([altitude or 0.0, 0, 0])).tolist()
+        options["wind"] = (profile + np.array([ground, 0, 0])).tolist()
     attrs = {"bayesrv_model": "", **volume.attrs, "bayesrv_options": json.dumps(options)}
     return build_tree(
         [_with_result(sweep, *result) for sweep, result in zip(sweeps, found, strict=True)],

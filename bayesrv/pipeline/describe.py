@@ -31,8 +31,8 @@ def describe(path: PathLike, *, model: ModelLike | None = None, **reader_options
     except BayesrvError as not_iq:
         try:
             return [("file", str(path)), *_result(open_result(path))]
-        except BayesrvError:
-            raise not_iq from None
+        except BayesrvError as not_result:
+            raise (not_result if "result format" in str(not_result) else not_iq) from None
     with naming(str(path)):
         return [
             ("file", str(path)),

@@ -67,7 +67,7 @@ def screen(
     after: Counter[str] = Counter()
     for node in screened.children.values():
         sweep = node.to_dataset(inherit=False)
-        for name in (*SCREENED, "VRADDH"):
+        for name in ("VRADDH", *SCREENED):
             keep = _passes(sweep, name, limits.get(name, math.inf), float(min_prob))
             if keep is not None:
                 before[name] += int(sweep[name].count())
@@ -116,6 +116,9 @@ def _passes(sweep: xr.Dataset, name: str, max_sd: float, min_prob: float) -> xr.
         keep = keep & (sd <= max_sd)
     if probability is not None and min_prob > 0:
         keep = keep & (probability >= min_prob)
+        if name == "VRADDH" and "VRADH_PROB" in sweep:
+            # Unfolding does not lift the doubt that `invert` had of the gate.
+            keep = keep & ~(sweep["VRADH_PROB"].variable < min_prob)
     return keep
 
 

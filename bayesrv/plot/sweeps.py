@@ -132,7 +132,7 @@ def overview(
         width, height = (4.6, 3.8) if ray is None else (9.0, 2.2)
         figure.set_size_inches(width * columns, height * rows + 0.4)
         mode = text(data["sweep_mode"].values)
-        draw = _time_series if "pointing" in mode else rhi if "rhi" in mode else ppi
+        draw = _time_series if "pointing" in mode else rhi if "elevation" in data.dims else ppi
         # Folded and unfolded velocities are drawn to be compared, so they share a scale.
         speeds = [name for name in names if name in ("VRADH", "VRADDH")]
         speed_scale = _colours("VRADH", np.array([data[name].values for name in speeds]))
@@ -193,7 +193,7 @@ def _usual_fields(data: xr.Dataset, *, errors: bool) -> list[str]:
 def _title(tree: xr.DataTree | xr.Dataset, data: xr.Dataset, ray: int | None) -> str:
     start = data["time"].values[0].astype("datetime64[s]")
     if ray is None:
-        held = "azimuth" if "rhi" in text(data["sweep_mode"].values) else "elevation"
+        held = "azimuth" if "elevation" in data.dims else "elevation"
         angles = {held: float(data["sweep_fixed_angle"])}
     else:
         angles = {name: float(data[name].values[ray]) for name in ("azimuth", "elevation")}

@@ -104,7 +104,7 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
     if 2 * half > _MOST_LINES:
         raise BayesrvError(
             f"a dwell of {dwell:.3g} s resolves {resolution:.3g} m/s, too fine for a "
-            f"search over {max_velocity:.4g} m/s; lower --max-velocity or shorten the rays"
+            f"search over {max_velocity:.4g} m/s; lower the velocity limit or shorten the rays"
         )
     lines = step * np.arange(-half, half)
     velocity = step * np.arange(-block * n_blocks, block * n_blocks, stride)
