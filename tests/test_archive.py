@@ -139,7 +139,7 @@ def test_a_cluster_that_cannot_be_had_is_refused(archive, monkeypatch):
         with pytest.raises(BayesrvError, match="no Dask scheduler answers"):
             quick("in", "-o", "out", "--scheduler", address)
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(BayesrvError, match=r"bayesrv\[dask\]"):
+    with pytest.raises(BayesrvError, match="needs Dask"):
         quick("in", "-o", "out", "--workers", 2)
 
 

@@ -97,6 +97,20 @@ def test_the_result_holds_the_contract(tmp_path):
     assert "VRADH_PROB" in xradar.io.open_cfradial1_datatree(tmp_path / "out.nc")["sweep_0"]
 
 
+def test_the_input_is_safe_from_a_result_of_its_open_recording(tmp_path):
+    path = tmp_path / "iq.nc"
+    scenes.single_gates(weather(8, 5.0), TDWR).to_netcdf(path)
+    result = bayesrv.invert(bayesrv.open_iq(path), method="clustering")
+    with pytest.raises(BayesrvError, match="never overwritten"):
+        bayesrv.save(result, path, overwrite=True)
+
+
+def test_a_ray_between_two_elevations_does_not_merge_their_sweeps():
+    data = scenes.dataset(np.ones((25, 64, 2), complex), TDWR)
+    data = data.assign(elevation=("ray", [0.5] * 12 + [1.0] + [1.5] * 12))
+    assert list(bayesrv.open_iq(data).sweep) == [0] * 12 + [1] * 13
+
+
 def test_neighbours_settle_the_aliases_of_a_weak_echo():
     rng = np.random.default_rng(6)
     iq = scenes.echoes(rng, TDWR, peak(0, 4), np.full(600, -2), 31.0) + noise(rng, (600, 64))

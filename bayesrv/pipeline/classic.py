@@ -14,6 +14,7 @@ from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.inversion.acf_fit import fit_acf
 from bayesrv.inversion.lags import pairs_of
 from bayesrv.methods import METHODS
+from bayesrv.pipeline.rays import sweep_slices
 from bayesrv.recording import Recording
 from bayesrv.schedule import Schedule
 from bayesrv.trips import extend, first_trip, gather
@@ -185,10 +186,11 @@ def classic_fields(
         warnings.warn(message, BayesrvWarning, stacklevel=2)
 
     velocity = found.velocity
+    sweeps = [np.arange(n_rays)[part] for part in sweep_slices(recording)]
     if method == "dual-prf":
-        velocity = _unfold_by_neighbour(velocity, nyquist, _sweeps(recording))
+        velocity = _unfold_by_neighbour(velocity, nyquist, sweeps)
     if method.startswith("cho"):
-        for rays in _sweeps(recording):
+        for rays in sweeps:
             sweep = MultiPri(*(field[rays] for field in found))
             wrap = _is_full_circle(recording.azimuth[rays])
             velocity[rays] = classic.correct_false_dealiasing(sweep, wrap=wrap)
@@ -212,14 +214,6 @@ def _require_suitable(method: str, schedule: Schedule) -> None:
     if not _METHODS[method].suits(*counts):
         others = ", ".join(name for name in METHODS if _METHODS[name].suits(*counts))
         raise BayesrvError(f"needs {_METHODS[method].needs}, not {schedule}; try {others}")
-
-
-def _sweeps(recording: Recording) -> list[np.ndarray]:
-    """The ray indices of each sweep."""
-    rays = np.arange(recording.azimuth.size)
-    if recording.sweep is None:
-        return [rays]
-    return np.split(rays, 1 + np.flatnonzero(np.diff(recording.sweep)))
 
 
 def _is_full_circle(azimuth: np.ndarray) -> bool:

@@ -77,6 +77,8 @@ def invert(
     origin = source if isinstance(source, str | os.PathLike) else None
     if isinstance(source, xr.Dataset):
         origin = source.encoding.get("source")
+    if isinstance(source, Recording):
+        origin = getattr(source.iq, "source", None)
     if isinstance(profile, str | os.PathLike):
         profile = open_result(profile)
     given = Choices(max_range, max_velocity, None, noise_power, shape, clutter, spatial=spatial)
@@ -93,7 +95,9 @@ def invert(
         recording = replace(recording, noise_power=_noise(recording, batches, choices))
         limit = np.full(recording.azimuth.size, np.nan)
         for batch in batches:
-            limit[batch.rays] = choices.max_velocity or default_max_velocity(batch.schedule)
+            # Pulse pair stays folded at the schedule's own limit, whatever the user's.
+            stated = None if method.startswith("pulse-pair") else choices.max_velocity
+            limit[batch.rays] = stated or default_max_velocity(batch.schedule)
         if method == "bayes":
             fields, aliases = invert_batches(recording, batches, choices, ranges, prior, progress)
         else:

@@ -1,14 +1,16 @@
 """The power profile of a long-PRI scan, as a prior on the powers of another (Cho, 2005)."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesrv.errors import BayesrvError
+from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.inversion.gate.model import ANY_POWER
 from bayesrv.io.volume import sweeps_of
+from bayesrv.pipeline.spatial_grid import pointing
 from bayesrv.recording import Recording
 from bayesrv.trips import nearest_gate
 
@@ -61,14 +63,17 @@ def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profi
             snr = sweep["DBZH"].values - snr_to_dbz(recording.dbz0, sweep["range"].values)
         gate = nearest_gate(sweep["range"].values, ranges)
         rows.append(np.where(gate >= 0, snr[:, gate], np.nan))
-    theirs = np.concatenate([_pointing(s["azimuth"].values, s["elevation"].values) for s in sweeps])
-    ours = _pointing(recording.azimuth, recording.elevation)
+    theirs = np.concatenate([pointing(s["azimuth"].values, s["elevation"].values) for s in sweeps])
+    ours = pointing(recording.azimuth, recording.elevation)
     row = np.array([np.nan_to_num(theirs @ direction, nan=-1).argmax() for direction in ours])
     near = (theirs[row] * ours).sum(axis=1) > np.cos(np.radians(_FARTHEST_RAY))
     if not near.any():
         raise BayesrvError(
             f"no ray of the profile lies within {_FARTHEST_RAY:g} degrees of the data"
         )
+    if not near.all():
+        message = f"the profile misses {np.sum(~near)} rays, which are taken to have no far echo"
+        warnings.warn(f"{message} unless their samples show one", BayesrvWarning, stacklevel=2)
     return Profile(np.concatenate(rows), ranges, np.where(near, row, -1))
 
 
@@ -88,8 +93,3 @@ def power_prior(
 def snr_to_dbz(dbz0: float, ranges: np.ndarray) -> np.ndarray:
     """dB to add to an SNR at `ranges` (m) to make it a reflectivity; NaN at the antenna."""
     return dbz0 + 20 * np.log10(np.where(ranges > 0, ranges, np.nan) / 1e3)
-
-
-def _pointing(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
-    turn, lift = np.radians(azimuth), np.radians(elevation)
-    return np.stack([np.sin(turn) * np.cos(lift), np.cos(turn) * np.cos(lift), np.sin(lift)], 1)

@@ -40,7 +40,7 @@ class Grid:
         elif turned > 1.0 and np.median(elevation) < 88:
             closed = azimuth.size > 2 * HALO and gaps.max() < 2.5 * np.quantile(gaps, 0.75)
             order = around if closed else np.roll(around, -1 - np.argmax(gaps))
-        beams = _direction(azimuth[order], elevation[order])
+        beams = pointing(azimuth[order], elevation[order])
         steps = np.degrees(np.linalg.norm(np.diff(beams, axis=0), axis=1))
         step = float(np.quantile(steps, 0.75, method="lower")) if steps.size else 0.0
         breaks = np.flatnonzero(steps > max(2.5 * step, 3.0)) + 1
@@ -115,7 +115,7 @@ class Grid:
 
     def places(self, row: np.ndarray, gate: np.ndarray) -> Places:
         """Position in km, on the four-thirds earth, and direction of the beam at these gates."""
-        direction = _direction(self.azimuth, self.elevation)[row]
+        direction = pointing(self.azimuth, self.elevation)[row]
         position = direction * (self.range[gate, None] / 1000)
         position[:, 2] += (position[:, 0] ** 2 + position[:, 1] ** 2) / (2 * _EFFECTIVE_EARTH_KM)
         return Places(position, direction)
@@ -130,7 +130,8 @@ def _filled(angles: np.ndarray) -> np.ndarray:
     return angles[known[np.minimum(np.searchsorted(known, np.arange(angles.size)), known.size - 1)]]
 
 
-def _direction(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+def pointing(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+    """Unit vectors east, north and up along beams at these angles (degrees)."""
     azimuth, elevation = np.radians(azimuth), np.radians(elevation)
     level = np.cos(elevation)
     return np.stack([level * np.sin(azimuth), level * np.cos(azimuth), np.sin(elevation)], axis=-1)
