@@ -19,7 +19,8 @@ slow = pytest.mark.slow
 def test_strong_data_agree_with_the_fast_answer(name):
     inversion, args, keywords, strong = PROBLEMS[name]
     ratio, r_hat, drawn = compare(inversion, args, keywords)
-    assert np.median(ratio[strong]) == pytest.approx(1, abs=0.15)
+    # The target, plus two Monte Carlo errors of an SD from these draws.
+    assert np.median(ratio[strong]) == pytest.approx(1, abs=0.15 + 0.03)
     assert r_hat < 1.02
     if inversion is bayesrv.invert_power:
         assert drawn.posterior["power"].dims == ("chain", "draw", "range")
@@ -32,7 +33,10 @@ def test_the_gaussian_answer_leaves_out_the_other_aliases():
     assert ratio[1] < 0.3
     fast = inversion(*args, **keywords)
     near = np.abs(drawn.posterior["velocity"].values - float(fast.estimate[1])) < 4
-    assert near.mean() == pytest.approx(float(fast.alias_probability[0]), abs=0.1)
+    # It also leaves out spectra so wide that they have no alias, which hold real mass here.
+    peaked = drawn.posterior["width"].values < 8
+    assert 0.1 < 1 - peaked.mean() < 0.35
+    assert near[peaked].mean() == pytest.approx(float(fast.alias_probability[0]), abs=0.1)
 
 
 def test_modes_are_weighed_by_mass_and_not_by_height():
