@@ -27,7 +27,7 @@ def scene(schedule, snr, coded, n_rays=8):
 
 def invert(data, n_ranges=None, **options):
     reach = n_ranges and n_ranges * RANGE_UNIT
-    return bayesrv.invert(data, max_range=reach, spatial=False, **options)["sweep_0"].ds
+    return bayesrv.invert(data, max_range=reach, spatial=False, **options)["sweep_0"].to_dataset()
 
 
 def assert_recovered(sweep, velocity, snr, ranges):
@@ -85,7 +85,7 @@ def test_clutter_overlay_part_gates_and_earlier_rays_together():
     ]
     options = {"azimuth": np.arange(4), "n_gates": 18, "phase_code": "random"}
     recording = simulate.sweep(TDWR, echoes, ranges=ranges, **options)
-    sweep = bayesrv.invert(recording, max_range=180e3, spatial=False)["sweep_0"].ds
+    sweep = bayesrv.invert(recording, max_range=180e3, spatial=False)["sweep_0"].to_dataset()
     for where, truth in ((near, -21), (far, 26)):
         error = np.abs(sweep["VRADH"].values[:, where] - truth)
         assert np.mean(error < 3) > 0.85

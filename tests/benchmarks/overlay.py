@@ -44,7 +44,7 @@ def stagger(n_rays=25):
                     rng, scenes.STAGGER, shape, 20 + under, velocity[strong]
                 )
                 data = scenes.overlaid(rng, scenes.STAGGER, 501e-6 / third, returns, False)
-                sweep = bayesrv.invert(data, spatial=False)["sweep_0"].ds
+                sweep = bayesrv.invert(data, spatial=False)["sweep_0"].to_dataset()
                 print(f"{name:8} {under} dB {side:4}", score(sweep, weak, 20, velocity[weak], 5))
 
 
@@ -55,7 +55,7 @@ def smprf(n_rays=60):
     returns = scenes.echoes(rng, scenes.SMPRF, peak(0, 1.5), snr, velocity)
     data = scenes.overlaid(rng, scenes.SMPRF, 150e-6, returns, True)
     result = bayesrv.invert(data, max_range=450e3, max_velocity=50, spatial=False)
-    print(score(result["sweep_0"].ds, np.s_[:], snr, velocity, 3))
+    print(score(result["sweep_0"].to_dataset(), np.s_[:], snr, velocity, 3))
 
 
 def clutter(n=600):
@@ -76,12 +76,12 @@ def clutter(n=600):
         iq = scenes.echoes(rng, TDWR, peak(0, 4), 20, velocity)
         iq += scenes.ground(rng, TDWR, np.full(n, cnr), width)
         iq = iq * np.exp(1j * np.radians(jitter) * rng.normal(size=iq.shape)) + noise(rng, iq.shape)
-        sweep = bayesrv.invert(scenes.single_gates(iq, TDWR), spatial=False)["sweep_0"].ds
+        sweep = bayesrv.invert(scenes.single_gates(iq, TDWR), spatial=False)["sweep_0"].to_dataset()
         found = f"  clutter {float(sweep['CLUTTER_PROB'].mean()):.2f}"
         print(f"{name:27}", score(sweep, np.s_[:], 20, velocity.reshape(-1, 50), 3), found)
     for width in (0.25, 0.5, 1.0):
         iq = scenes.echoes(rng, TDWR, peak(0, width), np.full(n, 20), 0) + noise(rng, (n, 64))
-        sweep = bayesrv.invert(scenes.single_gates(iq, TDWR), spatial=False)["sweep_0"].ds
+        sweep = bayesrv.invert(scenes.single_gates(iq, TDWR), spatial=False)["sweep_0"].to_dataset()
         found = f"  clutter {float(sweep['CLUTTER_PROB'].mean()):.2f}"
         print(f"{f'still weather, {width} m/s':27}", score(sweep, np.s_[:], 20, 0, 3), found)
 
