@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
+from threadpoolctl import threadpool_limits
 
 _STEP_LENGTHS = (1.5, 1.0, 0.6, 0.3, 0.1, 0.02, 0.0)
 
@@ -124,6 +125,17 @@ def inverse_root(precision: Float[Array, "n n"]) -> Float[Array, "n n"]:
     unit = precision * scale[:, None] * scale + 4 * jnp.finfo(precision.dtype).eps * eye
     factor = jax.lax.linalg.cholesky(unit, symmetrize_input=False)
     return scale[:, None] * solve_triangular(factor, eye, lower=True).T
+
+
+def without_blas_threads(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a compiled `function` with BLAS on one thread, as its own only slow small matrices."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        return function(*arguments)
+    # JAX takes its LAPACK from SciPy, and only a library that is loaded can be limited.
+    import scipy.linalg  # noqa: F401
+
+    with threadpool_limits(1):
+        return jax.block_until_ready(function(*arguments))
 
 
 def map_blocks(

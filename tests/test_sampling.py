@@ -14,7 +14,7 @@ slow = pytest.mark.slow
 
 @slow
 @pytest.mark.parametrize(
-    "name", ["5000 averages", "1.5 m/s, noise 0.02", "two peaks", "5000 spectra"]
+    "name", ["5000 averages", "1.5 m/s, noise 0.02", "two peaks", "5000 spectra", "25 dB, 3 m/s"]
 )
 def test_strong_data_agree_with_the_fast_answer(name):
     inversion, args, keywords, strong = PROBLEMS[name]

@@ -22,7 +22,7 @@ from bayesrv.inversion.folding import Blindness, Folding, blindness, folding_mat
 from bayesrv.inversion.log_spline import Fit, Problem
 from bayesrv.inversion.spectral import SpectrumPosterior
 from bayesrv.posterior import Density, flag, goodness_of_fit
-from bayesrv.solve import map_batch
+from bayesrv.solve import map_batch, without_blas_threads
 from bayesrv.status import Status
 
 _KNOTS = 64
@@ -53,7 +53,9 @@ def dealias_spectra(
         noise_power: (...) receiver noise per sample, which is white at every PRF and is then left
             out of the estimate. By default noise counts as part of the spectrum.
     """
-    return _invert(*_prepare(spectra, prfs, frequency, n_averaged, noise_power))
+    return without_blas_threads(
+        _invert, *_prepare(spectra, prfs, frequency, n_averaged, noise_power)
+    )
 
 
 def density(

@@ -17,7 +17,7 @@ from bayesrv.inversion import arguments, lag_data
 from bayesrv.inversion.log_cosines import Fit, Problem, count_waves, factor
 from bayesrv.inversion.spectral import SpectrumPosterior
 from bayesrv.posterior import Density, flag, goodness_of_fit, pytree
-from bayesrv.solve import map_batch, ridge_root
+from bayesrv.solve import map_batch, ridge_root, without_blas_threads
 from bayesrv.status import Status
 
 
@@ -67,7 +67,9 @@ def invert_spectrum(
             peak. By default the data choose it.
     """
     prepared = _prepare(acf, lags, velocity, wavelength, acf_sd, acf_covariance, smoothness)
-    return _invert(*prepared, wavelength, smoothness, count_waves(lags, velocity, wavelength))
+    return without_blas_threads(
+        _invert, *prepared, wavelength, smoothness, count_waves(lags, velocity, wavelength)
+    )
 
 
 def density(
