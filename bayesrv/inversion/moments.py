@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from bayesrv.errors import BayesrvError
 from bayesrv.inversion.arguments import as_array
-from bayesrv.inversion.gate import bands, dense, tabled
+from bayesrv.inversion.gate import band_fit, bands, dense, tabled
 from bayesrv.inversion.gate.clutter import Ground, make_ground
 from bayesrv.inversion.gate.covariance import Gate, first_state
 from bayesrv.inversion.gate.grids import Grids, make_grids
+from bayesrv.inversion.gate.lanes import choose
 from bayesrv.inversion.gate.model import ANY_POWER, FEWEST_PULSES, NO_ECHO, GateFit
 from bayesrv.inversion.gate.search import search
 from bayesrv.inversion.gate.tables import Tables, make_tables
@@ -109,7 +110,7 @@ def density(
         return jnp.clip(jnp.round(x[-1]), 0, kept.size - 1).astype(int)
 
     def log_density(x: Array) -> Array:
-        within = bands.log_density(
+        within = band_fit.log_density(
             fit.x + stretch * (x[:-1] - fit.x), gate.powers, gate.response, gate.prior
         )
         return within + log_weights[alias(x)] - 0.5 * (sharpness * (x[-1] - alias(x))) ** 2
@@ -129,13 +130,14 @@ def density(
 
 @jax.jit
 def _prepare(grids: Grids, tables: Tables, deviation: Array, samples: Array) -> tuple:
-    prior = jnp.array(ANY_POWER, jnp.float32)
-    candidates = search(grids, samples, tables.recorded)
-    best = tabled.weigh(grids, tables, grids.ranks.size, samples, prior, candidates)
+    """The steps of the inversion, for a block of one gate."""
+    prior = jnp.array([ANY_POWER], jnp.float32)
+    candidates = jax.tree.map(lambda a: a[None], search(grids, samples, tables.recorded))
+    log_weights, best = tabled.weigh(grids, tables, samples[None], prior, candidates)
     gate = tabled.whiten(grids, tables, deviation, prior, best)
-    start = jnp.zeros(bands.N_UNKNOWNS, jnp.float32)
-    fit = bands.fit_bands(gate.powers, gate.response, gate.prior, start)
-    return gate, fit, candidates.velocity, best.log_weights
+    start = jnp.zeros((1, bands.N_UNKNOWNS), jnp.float32)
+    fit = band_fit.fit_bands(gate.powers, gate.response, gate.prior, start)
+    return jax.tree.map(lambda a: a[0], (gate, fit, candidates.velocity, log_weights))
 
 
 def _limits(*limits: float | None) -> list[float | None]:
@@ -218,12 +220,10 @@ def _block(
         power = (jnp.abs(samples) ** 2).sum(axis=1) / jnp.maximum(recorded.sum(axis=1), 1)
 
         def advance(_: int, carry: tuple) -> tuple:
-            return dense.invert_dense(grids, ground, deviation, gates, carry[1])[:2]
+            return dense.invert_dense(grids, ground, deviation, gates, carry[1], gapped)[:2]
 
         start = fit, first_state(jnp.maximum(power - 1, 0.3))
         again, _ = jax.lax.fori_loop(0, _ROUNDS, advance, start)
-        return jax.vmap(lambda g, a, b: jax.tree.map(partial(jnp.where, g), a, b))(
-            gapped, again, fit
-        )
+        return choose(gapped, again, fit)
 
     return jax.lax.cond(gapped.any(), redo, lambda: fit)

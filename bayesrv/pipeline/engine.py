@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ _WORTH_A_TABLE = 300
 _FAINT = 3.0
 """SNR under which predicting an echo would gain little."""
 _MOST_ROUNDS = 5
-_TABLED, _DENSE = 256, 16
+_TABLED, _DENSE = 256, 64
 """Gates in a block."""
 
 _search = jax.vmap(search, in_axes=(None, 0, 0))
@@ -92,15 +92,15 @@ class Engine:
                 with _building:
                     table = _tables(self, tuple((gates.recorded[index[0]] > 0).tolist()))
                 found = self.search(gates.samples[index], gates.recorded[index])
-                # Gates with few aliases in doubt share blocks, which then skip the others.
-                order = np.argsort(found.contenders, kind="stable")
+                # Gates that need the same few aliases and widths share blocks, which skip the rest.
+                order = np.lexsort((found.width, found.contenders))
                 rows = index[order]
                 shared = self._shared[0], table, self._shared[2]
                 arrays = gates.samples[rows], gates.power_prior[rows], take(found, order)
                 put(
                     (fit, residual),
                     rows,
-                    _run(tabled.invert_tabled, shared, arrays, self._size(_TABLED)),
+                    _run(lambda *a: _compiled(tabled.invert_tabled)(*shared, *a[:-1]), arrays, self._size(_TABLED)),
                 )
                 left[rows] = False
         if left.any():
@@ -136,22 +136,27 @@ class Engine:
         loud = np.flatnonzero(~(power + outcome.state.clutter < _FAINT))
         if loud.size:
             arrays = take((gates, outcome, blocks), loud)
-            sent = _run(messages.send, self._shared[:2], arrays, self._size(_DENSE // 2))
+            sent = _run(partial(_compiled(messages.send), *self._shared[:2]), arrays, self._size(_DENSE // 4))
             put((message, outcome.residual), loud, sent)
         return outcome, message
 
     def search(self, samples: np.ndarray, recorded: np.ndarray) -> Candidates:
         """The peaks of the matched filter in each gate."""
-        return _run(_search, self._shared[:1], (samples, recorded), self._size(_TABLED))
+        return _run(lambda *a: _compiled(_search)(self._shared[0], *a[:-1]), (samples, recorded), self._size(_TABLED))
 
     def _round(self, gates: Gate, states: State) -> dense.Round:
-        if gates.others is None:
-            # Zeros in place of None let gates with and without overlay share the compiled code.
-            others = np.broadcast_to(
-                np.complex64(0), (*gates.samples.shape, gates.samples.shape[1])
-            )
-            gates = gates._replace(others=others, slip=np.zeros_like(gates.recorded))
-        return _run(dense.invert_dense, self._shared, (gates, states), self._size(_DENSE))
+        def block(gates: Gate, states: State, wanted: np.ndarray) -> dense.Round:
+            if gates.others is None:
+                gates = gates._replace(others=self._no_others, slip=0 * gates.recorded)
+            return _compiled(dense.invert_dense)(*self._shared, gates, states, wanted)
+
+        return _run(block, (gates, states), self._size(_DENSE))
+
+    @cached_property
+    def _no_others(self) -> jax.Array:
+        """Zeros in place of None let gates with and without overlay share the compiled code."""
+        count = self.schedule.times.size
+        return jax.device_put(np.zeros((self._size(_DENSE), count, count), np.complex64))
 
     @cached_property
     def _shared(self) -> tuple:
@@ -205,12 +210,15 @@ def _compiler_options() -> dict[str, Any]:
     return options
 
 
-def _run(function: Callable[..., Any], shared: tuple, arrays: tuple, size: int) -> Any:
-    """``function(*shared, *arrays)`` over `size` rows at a time; the last row pads the end."""
+def _run(function: Callable[..., Any], arrays: tuple, size: int) -> Any:
+    """``function(*arrays, wanted)`` over `size` rows at a time.
+
+    The last row pads the end, where `wanted` is false.
+    """
     count = len(jax.tree.leaves(arrays)[0])
     blocks = []
     for start in range(0, count, size):
-        rows = np.minimum(np.arange(start, start + size), count - 1)
-        block = take(arrays, slice(start, start + size) if start + size <= count else rows)
-        blocks.append(jax.block_until_ready(_compiled(function)(*shared, *block)))
+        rows = np.arange(start, start + size)
+        chosen = slice(start, start + size) if start + size <= count else rows.clip(max=count - 1)
+        blocks.append(jax.device_get(function(*take(arrays, chosen), rows < count)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

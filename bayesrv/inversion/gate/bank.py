@@ -35,7 +35,7 @@ def apply_bank(grids: Grids, ground: Ground, gate: Gate, state: State, velocity:
     """Filter a gate whose reference is the spectrum of `state` at `velocity`."""
     bumps = state.power * bands.bump_powers(state.shape)
     echo = covariance.echo_covariance(grids, gate, velocity, state.width, bumps)
-    factor = covariance.factorise(ground, gate, state, echo, state.power).astype(jnp.complex64)
+    factor = covariance.factorise(ground, gate, state, echo, state.power)
     lines = covariance.comb(grids, velocity, state.width * _offsets(grids.members.shape[1]))
     rows = jnp.vstack([lines, ground.modes[state.spread].T, gate.samples]) * gate.recorded
     white = covariance.whiten(factor, rows.T)
@@ -75,9 +75,7 @@ def band_powers(
     explained = to_bumps @ bands.bump_powers(state.shape) + to_clutter
     cut = 1 / jnp.maximum(explained, 1)
     result = bands.Response(
-        bumps=to_bumps * cut[:, None],
-        clutter=to_clutter * cut,
-        background=jnp.maximum(1 - explained, 0),
+        parts=jnp.vstack([to_bumps.T * cut, to_clutter * cut, jnp.maximum(1 - explained, 0)]),
         covariance=overlap,
         weight=bands.independent_counts(overlap),
     )

@@ -37,8 +37,10 @@ class Ground(NamedTuple):
     """(spread, pulse, mode) with ``modes @ modes.T`` the correlation, strongest first."""
     spectra: Held
     """(spread, mode, line) each mode's periodogram over the number of pulses."""
-    slow: Held
-    """(pulse, mode) the narrowest clutter's first modes, of unit length."""
+    vectors: Held
+    """(spread, pulse, pulse) all the modes, of unit length."""
+    values: Held
+    """(spread, pulse) their eigenvalues."""
     phase_variance: Held
 
 
@@ -58,14 +60,13 @@ def make_ground(
         [correlation(rates, width * spread) * grids.together for spread in _SPREADS]
     )
     values, vectors = np.linalg.eigh(matrices)
-    n_modes = min(4 * -(-int((values[0] > 1e-9 * values[0, -1]).sum()) // 4), rates.size)
-    modes = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[..., ::-1][..., :n_modes]
+    values, vectors = np.maximum(values[:, ::-1], 0), vectors[..., ::-1]
+    n_modes = min(4 * -(-int((values[0] > 1e-9 * values[0, 0]).sum()) // 4), rates.size)
+    modes = (vectors * np.sqrt(values)[:, None])[..., :n_modes]
     lines = np.exp(1j * np.outer(rates, grids.lines))
     spectra = sum(square(modes.mT * carrier @ lines) for carrier in grids.carriers) / rates.size
-    slow = single(vectors[0, :, ::-1][:, :n_modes])
-    return Ground(
-        matrices, single(modes), single(spectra), slow, single(np.asarray(phase_noise**2))
-    )
+    rest = modes, spectra, vectors, values, np.asarray(phase_noise**2)
+    return Ground(matrices, *map(single, rest))
 
 
 def suspect(ground: Ground, samples: np.ndarray, fit: GateFit, width: float) -> np.ndarray:
@@ -74,7 +75,8 @@ def suspect(ground: Ground, samples: np.ndarray, fit: GateFit, width: float) -> 
     Weak clutter stands out of the fit's residual. Stronger clutter bends the fit to hide there,
     but stands out of the samples' slow modes.
     """
-    slow = square(samples.real @ ground.slow + 1j * (samples.imag @ ground.slow))
+    vectors = ground.vectors[0, :, : ground.modes.shape[2]].copy()
+    slow = (samples.real.copy() @ vectors) ** 2 + (samples.imag.copy() @ vectors) ** 2
     _, velocity, spread = fit.moments.T
     at_rest = np.abs(velocity) < 2 * np.maximum(spread, width)
     least = np.where(at_rest & (spread > 14 * width), _PEAKED / 2.5, _PEAKED)

@@ -1,7 +1,7 @@
 """The covariance of one range's samples: its echo, clutter, other echoes and noise.
 
-It is factorised in double precision where JAX allows it, since clutter may stand 80 dB over the
-noise. Whatever is done with the factor is well conditioned, and stays in single.
+Clutter may stand 80 dB over the noise, so strong gates are factorised in double precision where JAX
+allows it. Whatever is done with the factor is well conditioned, and stays in single.
 """
 
 from collections.abc import Callable
@@ -12,12 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from bayesrv.echo import gaussian_correlation
 from bayesrv.inversion.gate import Held, bands, model
 from bayesrv.inversion.gate.clutter import Ground
 from bayesrv.inversion.gate.grids import Grids
+from bayesrv.inversion.gate.lanes import apart, choose
+
+_ROUNDING = 3e-6
+"""The echoes come in single precision, whose rounding must stay under this much white power."""
+_SINGLE_UP_TO = 1e4
+"""Power over the noise up to which single precision will do for the factor too."""
 
 
 class Gate(NamedTuple):
@@ -71,21 +77,35 @@ def first_state(power: Any, clutter: Any = 0, spread: Any = 0) -> State:
     )
 
 
-def each_gate(function: Callable[..., Any], *arrays: Any) -> Any:
-    """Map a function that factorises: a loop on a CPU, and a batch elsewhere.
+def each_gate(
+    function: Callable[..., Any], wanted: Bool[Array, " gate"], *arrays: Any, otherwise: Any = None
+) -> Any:
+    """Map a function that factorises over the `wanted` gates. The rest get `otherwise`, or zeros.
 
-    The loop keeps each matrix in the cache and skips the branches not taken. It also avoids
-    batched LAPACK calls, two of which can deadlock XLA's threads (see `solve.one_at_a_time`).
+    On a CPU this is a loop, which keeps each matrix in the cache and skips the gates and branches
+    not taken. It also avoids batched LAPACK calls, two of which can deadlock XLA's threads (see
+    `solve.one_at_a_time`).
     """
-    if jax.default_backend() == "cpu":
-        return jax.lax.map(lambda parts: function(*parts), arrays)
-    return jax.vmap(function)(*arrays)
+    function = jax.jit(function)
+    if otherwise is None:
+        like = function.eval_shape(*jax.tree.map(lambda a: a[0], arrays))
+        otherwise = jax.tree.map(lambda a: jnp.zeros((wanted.size, *a.shape), a.dtype), like)
+    if jax.default_backend() != "cpu":
+        return choose(wanted, jax.vmap(function)(*arrays), otherwise)
+    order = jnp.argsort(~wanted)
+
+    def one(count: Array, results: Any) -> Any:
+        row = partial(jax.lax.dynamic_index_in_dim, index=order[count], keepdims=False)
+        store = partial(jax.lax.dynamic_update_index_in_dim, index=order[count], axis=0)
+        return jax.tree.map(store, results, function(*jax.tree.map(row, arrays)))
+
+    return jax.lax.fori_loop(0, wanted.sum(), one, otherwise)
 
 
 def envelope(grids: Grids, gate: Gate, width: Array) -> Float[Array, "pulse pulse"]:
     """Correlation of the gate's samples for a Gaussian spectrum at rest."""
     at_rest = partial(gaussian_correlation, width=width, wavelength=4 * np.pi)
-    correlation = model.stored(at_rest, grids.rate[:, None] - grids.rate) * grids.together
+    correlation = apart(at_rest, grids.rate[:, None] - grids.rate) * grids.together
     if gate.slip is not None:
         # Two samples share the scatterers that lie within a gate's length of both.
         correlation *= jnp.maximum(1 - jnp.abs(gate.slip[:, None] - gate.slip), 0)
@@ -122,24 +142,58 @@ def factorise(
     power: Array,
     white: Array | float = 0.0,
 ) -> Complex[Array, "pulse pulse"]:
+    """`wide_factor` in single precision, and worked out in it where nothing is very strong."""
+    given = gate, state, echo, power, white
+    if ground.correlation.dtype != jnp.float64:
+        return wide_factor(ground, *given)
+    return jax.lax.cond(
+        power + state.clutter + jnp.max(gate.overlay) < _SINGLE_UP_TO,
+        lambda: _factor(ground, jnp.complex64, _ROUNDING, *given),
+        lambda: wide_factor(ground, *given).astype(jnp.complex64),
+    )
+
+
+def wide_factor(
+    ground: Ground,
+    gate: Gate,
+    state: State,
+    echo: Array | float,
+    power: Array,
+    white: Array | float = 0.0,
+) -> Complex[Array, "pulse pulse"]:
     """Cholesky factor of the samples' covariance, given an `echo` of `power` and a `white` one."""
-    covariance = jnp.asarray(echo if gate.others is None else echo + gate.others)
-    wide = jnp.promote_types(ground.correlation.dtype, covariance.dtype)
-    # The echoes come in single precision, whose rounding must stay under the floor.
-    rounding = 3e-6 if ground.correlation.dtype == jnp.float64 else 3e-5
+    dtype = jnp.promote_types(ground.correlation.dtype, jnp.complex64)
+    rounding = _ROUNDING if dtype == jnp.complex128 else 10 * _ROUNDING
+    return _factor(ground, dtype, rounding, gate, state, echo, power, white)
+
+
+def _factor(
+    ground: Ground,
+    dtype: Any,
+    rounding: float,
+    gate: Gate,
+    state: State,
+    echo: Array | float,
+    power: Array,
+    white: Array | float,
+) -> Complex[Array, "pulse pulse"]:
+    echoes = jnp.asarray(echo if gate.others is None else echo + gate.others)
+    real = jnp.finfo(dtype).dtype
     diagonal = 1 + state.floor + white + own_floor(ground, state)
     diagonal += rounding * (power + gate.overlay)
-    covariance = covariance.astype(wide) + state.clutter * ground.correlation[state.spread]
-    covariance *= gate.recorded[:, None] * gate.recorded
-    covariance += np.eye(len(covariance), dtype="f4") * jnp.where(gate.recorded > 0, diagonal, 1)
-    return jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+    both = gate.recorded[:, None] * gate.recorded
+    rest = (state.clutter * ground.correlation[state.spread]).astype(real) * both
+    rest += np.eye(len(both), dtype="f4") * jnp.where(gate.recorded > 0, diagonal, 1)
+    # LAPACK reads by columns, so it is handed the conjugate, which is the transpose.
+    conjugate = jax.lax.complex(echoes.real * both + rest, (-echoes.imag * both).astype(real))
+    return jax.lax.linalg.cholesky(conjugate.T, symmetrize_input=False)
 
 
 def whiten(factor: Array, columns: Array, *, back: bool = False) -> Array:
-    """``factor^-1 columns`` in single precision, or with the factor's adjoint if `back`."""
-    return solve_triangular(factor.astype(jnp.complex64), columns, lower=True, trans=2 * back)
+    """``factor^-1 columns``, or with the factor's adjoint if `back`."""
+    return solve_triangular(factor, columns, lower=True, trans=2 * back)
 
 
 def log_determinant(factor: Array) -> Float[Array, ""]:
     """Of the covariance."""
-    return 2 * jnp.log(jnp.diagonal(factor).real.astype(jnp.float32)).sum()
+    return 2 * jnp.log(jnp.diagonal(factor).real).sum()

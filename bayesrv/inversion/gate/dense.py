@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from bayesrv.inversion.gate import Held, bands, bank, covariance, model
+from bayesrv.inversion.gate.band_fit import BandFit, fit_bands
 from bayesrv.inversion.gate.clutter import Ground
 from bayesrv.inversion.gate.covariance import Gate, State, each_gate
 from bayesrv.inversion.gate.grids import Grids
@@ -53,19 +54,59 @@ class Round(NamedTuple):
 
 
 def invert_dense(
-    grids: Grids, ground: Ground, deviation: Float[Array, ""], gates: Gate, states: State
+    grids: Grids,
+    ground: Ground,
+    deviation: Float[Array, ""],
+    gates: Gate,
+    states: State,
+    wanted: Bool[Array, " gate"],
 ) -> Round:
-    """One round for a block of gates."""
-    flattened = each_gate(partial(_flatten, ground), gates, states)
+    """One round for the `wanted` gates of a block. The others get results that mean nothing."""
+    usual = ~jax.vmap(lambda gate: gate.shared)(gates) & (gates.recorded > 0).all(axis=1)
+    flattened = jax.vmap(partial(_flatten_usual, ground))(gates.samples, states)
+    flatten = partial(_flatten, ground)
+    flattened = each_gate(flatten, wanted & ~usual, gates, states, otherwise=flattened)
     candidates, states = jax.vmap(partial(_search, grids, ground))(gates, states, flattened)
-    measured = each_gate(partial(_measure, grids, ground), gates, states, candidates)
-    return jax.vmap(partial(_fit, grids, ground, deviation))(gates, states, candidates, *measured)
+
+    in_doubt = (candidates.contenders > 1) | ~(candidates.score > _SURE_ECHO)
+    log_weights, log_empty = each_gate(
+        partial(_weigh, grids, ground),
+        wanted & in_doubt,
+        *(gates, states, candidates),
+        otherwise=(candidates.handicap, jnp.full_like(candidates.score, -1e30)),
+    )
+    log_weights += candidates.log_prior
+    velocity = candidates.velocity[np.arange(wanted.size), jnp.argmax(log_weights, axis=1)]
+    filtered = each_gate(partial(bank.apply_bank, grids, ground), wanted, gates, states, velocity)
+
+    prepare = partial(_prepare, grids, ground, deviation)
+    reference, level, *problem = jax.vmap(prepare)(gates, states, velocity, filtered)
+    found = fit_bands(*problem, states.shape)
+    fit = jax.vmap(partial(model.conclude, grids))(
+        found, reference, candidates.velocity, log_weights, candidates.log_prior, log_empty
+    )
+    # Far from its reference the band fit misjudges the evidence; the Gaussian spectra do not.
+    plain_odds = jax.nn.logsumexp(log_weights, axis=1) - _OCCAM - log_empty
+    fit = fit._replace(log_odds=jnp.maximum(fit.log_odds, plain_odds))
+    following, settled = jax.vmap(partial(_next_state, grids))(gates, states, found, level)
+    residual = jax.vmap(_residual)(gates, states, following, filtered.samples)
+    bumps = found.mean_bumps * states.power[:, None]
+    return Round(fit, following, settled, bumps, reference, residual)
 
 
 def _flatten(ground: Ground, gate: Gate, state: State) -> Array:
     """The samples after a filter that knows the echo's power, but not its spectrum."""
     factor = covariance.factorise(ground, gate, state, 0.0, state.power, state.power)
     return covariance.whiten(factor, covariance.whiten(factor, gate.samples), back=True)
+
+
+def _flatten_usual(ground: Ground, samples: Array, state: State) -> Array:
+    """The same without gaps or other echoes, where the clutter's own modes are the filter's."""
+    level = 1 + state.floor + state.power + covariance.own_floor(ground, state)
+    chosen = np.arange(len(ground.values))[:, None] == state.spread
+    gains = chosen / (level + state.clutter * ground.values)
+    modes = jnp.einsum("cp,spm->csm", jnp.stack([samples.real, samples.imag]), ground.vectors)
+    return jax.lax.complex(*jnp.einsum("csm,spm->cp", modes * gains, ground.vectors))
 
 
 def _search(
@@ -86,42 +127,31 @@ def _search(
     return candidates, state._replace(width=jnp.clip(width, grids.min_width, grids.max_width))
 
 
-def _measure(
-    grids: Grids, ground: Ground, gate: Gate, state: State, candidates: Candidates
-) -> tuple[Array, Array, bank.Filtered]:
-    """Log weights of the aliases and of no echo, and the filter bank at the best alias."""
-    log_weights, log_empty = jax.lax.cond(
-        (candidates.contenders == 1) & (candidates.score > _SURE_ECHO),
-        lambda: (candidates.handicap, jnp.full_like(candidates.score, -1e30)),
-        lambda: _weigh(grids, ground, gate, state, candidates),
-    )
-    log_weights += candidates.log_prior
-    velocity = candidates.velocity[jnp.argmax(log_weights)]
-    return log_weights, log_empty, bank.apply_bank(grids, ground, gate, state, velocity)
-
-
 def _weigh(
     grids: Grids, ground: Ground, gate: Gate, state: State, candidates: Candidates
 ) -> tuple[Float[Array, " alias"], Float[Array, ""]]:
     """Log likelihood of a Gaussian spectrum at each alias, and of no echo."""
     log_power, _, width = bands.moments(state.shape)
-    n_exact = min(grids.ranks.size, _MOST_EXACT)
-    signals = model.signals(grids, jnp.append(candidates.velocity[:n_exact], 0))
+    signals = model.signals(grids, jnp.append(0, candidates.velocity))
+    n_exact = jnp.minimum(candidates.contenders, _MOST_EXACT)
 
-    def weigh(power: Array, width: Array, floor: Array) -> tuple[Array, Array]:
+    def weigh(power: Array, width: Array, floor: Array, first: Array) -> tuple[Array, Array]:
+        """Trial 0 is that of no echo."""
         correlation = covariance.envelope(grids, gate, width)
 
-        def one(trial: tuple[Array, Array]) -> tuple[Array, Array]:
-            power, signal = trial
-            echo = (power * signal)[:, None] * signal.conj() * correlation
-            white = _TAILS * power + floor - state.floor
-            factor = covariance.factorise(ground, gate, state, echo, power, white)
+        def add(trial: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            strength, signal = power * (trial > 0), signals[trial]
+            echo = (strength * signal)[:, None] * signal.conj() * correlation
+            white = _TAILS * strength + floor - state.floor
+            factor = covariance.factorise(ground, gate, state, echo, strength, white)
             energy = model.square(covariance.whiten(factor, gate.samples)).sum()
             fitted, scale = model.rescaled(energy, gate.recorded.sum())
-            return fitted - covariance.log_determinant(factor), scale
+            fitted -= covariance.log_determinant(factor)
+            return so_far[0].at[trial].set(fitted), jnp.where(trial == 0, scale, so_far[1])
 
-        return jax.lax.map(one, (jnp.append(jnp.full(n_exact, power), 0), signals))
+        return jax.lax.fori_loop(first, n_exact + 1, add, nothing)
 
+    nothing = jnp.full(len(signals), -jnp.inf, log_power.dtype), jnp.zeros_like(log_power)
     # A wide spectrum at one alias can pass for a narrow one on a floor at another, so where a
     # floor is possible the other reading is weighed too.
     power, width = state.power * jnp.exp(log_power), width * state.width
@@ -135,35 +165,34 @@ def _weigh(
     )
 
     def add(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, scales = weigh(*readings[index])
-        return jnp.logaddexp(so_far[0], found), jnp.where(index == 0, scales, so_far[1])
+        found, scale = weigh(*readings[index], first=1 * (candidates.score > _SURE_ECHO))
+        return jnp.logaddexp(so_far[0], found), jnp.where(index == 0, scale, so_far[1])
 
     n_readings = 1 + (jnp.abs(floor - state.floor) > 0.05 * power)
-    nothing = jnp.full(n_exact + 1, -jnp.inf, power.dtype)
-    exact, scales = jax.lax.fori_loop(0, n_readings, add, (nothing, nothing))
-    behind = jnp.minimum(candidates.handicap[n_exact:] - candidates.handicap[n_exact - 1], 0)
-    log_empty = model.log_empty(exact[-1], scales[-1]) - _CLUTTER_OCCAM * (state.clutter > 0)
-    log_weights = jnp.concatenate([exact[:-1], exact[:-1].min() + behind])
+    exact, scale = jax.lax.fori_loop(0, n_readings, add, nothing)
+    log_empty = model.log_empty(exact[0], scale) - _CLUTTER_OCCAM * (state.clutter > 0)
+    weighed = grids.ranks < n_exact
+    behind = jnp.minimum(candidates.handicap - candidates.handicap[n_exact - 1], 0)
+    log_weights = jnp.where(weighed, exact[1:], exact[1:].min(where=weighed, initial=1e30) + behind)
     lag = log_weights.max() - log_weights
-    return log_weights + (1 - _TEMPER) * (state.clutter > 0) * lag, log_empty
+    return log_weights + (1 - _TEMPER) * (state.clutter > 0) * lag, jnp.maximum(log_empty, -1e30)
 
 
-def _fit(
+def _prepare(
     grids: Grids,
     ground: Ground,
     deviation: Array,
     gate: Gate,
     state: State,
-    candidates: Candidates,
-    log_weights: Array,
-    log_empty: Array,
+    velocity: Array,
     filtered: bank.Filtered,
-) -> Round:
+) -> tuple[Reference, Array, Array, bands.Response, bands.Prior]:
+    """The reference, the level of the background, and what the band fit takes."""
     powers, response, still = bank.band_powers(grids, gate, state, filtered)
     count, energy = gate.recorded.sum(), filtered.own[-1]
     reference = Reference(
         power=state.power,
-        velocity=candidates.velocity[jnp.argmax(log_weights)],
+        velocity=velocity,
         width=state.width,
         clutter=state.clutter,
         background=1 + state.floor,
@@ -185,29 +214,23 @@ def _fit(
     deviation *= jnp.where(state.clutter > 0, _UNDER_CLUTTER, 1)
     snr = state.power / level
     prior = model.band_prior(grids, reference, snr, gate.power_prior, background, deviation)
-    found = bands.fit_bands(powers, response, prior, state.shape)
-    fit = model.conclude(
-        grids, found, reference, candidates.velocity, log_weights, candidates.log_prior, log_empty
-    )
-    # Far from its reference the band fit misjudges the evidence; the Gaussian spectra do not.
-    plain_odds = jax.nn.logsumexp(log_weights) - _OCCAM - log_empty
-    fit = fit._replace(log_odds=jnp.maximum(fit.log_odds, plain_odds))
+    return reference, level, powers, response, prior
 
-    # A free floor would take the place of echoes that other ranges need to hear of.
-    most = _DOUBT * (state.clutter + jnp.mean(gate.overlay)) + _TAILS * state.power
-    most = jnp.where(gate.shared, most, jnp.inf)
-    following, settled = _next_state(grids, state, found, level, most)
-    error = filtered.samples * jax.lax.rsqrt(model.square(filtered.samples).sum() / count)
+
+def _residual(gate: Gate, state: State, following: State, filtered: Array) -> Residual:
+    error = filtered * jax.lax.rsqrt(model.square(filtered).sum() / gate.recorded.sum())
     # A floor that the clutter may well have made is no sign of another range's echo.
     foreign = jnp.maximum(following.floor - 0.1 * _DOUBT * state.clutter, 0)
-    residual = Residual(error, model.square(error) * (1 + foreign))
-    return Round(fit, following, settled, found.mean_bumps * state.power, reference, residual)
+    return Residual(error, model.square(error) * (1 + foreign))
 
 
 def _next_state(
-    grids: Grids, state: State, found: bands.BandFit, level: Array, most_floor: Array
+    grids: Grids, gate: Gate, state: State, found: BandFit, level: Array
 ) -> tuple[State, Bool[Array, ""]]:
     """Make the fit the reference, on new bumps if it has outgrown the old."""
+    # A free floor would take the place of echoes that other ranges need to hear of.
+    most_floor = _DOUBT * (state.clutter + jnp.mean(gate.overlay)) + _TAILS * state.power
+    most_floor = jnp.where(gate.shared, most_floor, jnp.inf)
     power, shift, width = bands.moments(found.x)
     growth = found.x[bands.BACKGROUND]
     floor = state.floor + level * jnp.expm1(growth) * (jnp.abs(growth) > 0.4)

@@ -33,7 +33,7 @@ class Grids(NamedTuple):
     lines: Held
     """(line,) m/s, spaced finer than the dwell resolves, with 0 in the middle."""
     fourier: Held
-    """(2 * pulse, 2, line) conjugate of each line's signal, in real form."""
+    """(pulse, 2, line / 2 + 1) real and imaginary parts of the signals at 0, 1, ... steps."""
     velocity: Held
     """(trial,) m/s that the search tries."""
     kernel_widths: Held
@@ -123,7 +123,8 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
         np.tril(pairs).any(axis=1), (np.tril(pairs) * (index + 1)).argmax(axis=1), index
     )
     since = (times - times[previous])[:, None]
-    turns = line_acf(-since, velocity, wavelength[:, None])
+    turns = line_acf(-since, velocity, wavelength[:, None]) * (since > 0)
+    signals = line_acf(times[:, None], step * np.arange(half + 1), wavelength[:, None])
     # The farthest gates hear only the pulses with the longest intervals, and have more aliases.
     farthest = np.diff(times[schedule.intervals > 0.99 * schedule.intervals.max()])
     sparse = usual / nyquist_velocity(np.median(farthest), wavelength.min()) if farthest.size else 0
@@ -135,13 +136,13 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
         members=members,
         together=carriers.T @ carriers,
         lines=lines,
-        fourier=_real_form(line_acf(-times[:, None], lines, wavelength[:, None])),
+        fourier=np.stack([signals.real, signals.imag], axis=1),
         velocity=velocity,
         kernel_widths=widths,
         kernels=np.where(kernels > 1e-12, kernels, 0),
         smoothing=smoothing.reshape(-1, block, *smoothing.shape[1:]),
         previous=previous,
-        turns=_real_form(turns * (since > 0))[:, 0],
+        turns=np.vstack([turns.real, -turns.imag]),
         ranks=np.arange(n_aliases),
         usual_velocity=np.asarray(usual),
         max_velocity=np.asarray(max_velocity),
@@ -163,10 +164,3 @@ def single(array: np.ndarray) -> np.ndarray:
 def _nyquists(schedule: Schedule) -> np.ndarray:
     """The Nyquist velocity of each pair of neighbouring pulses on one carrier."""
     return nyquist_velocity(schedule.intervals, schedule.wavelength)
-
-
-def _real_form(matrix: np.ndarray) -> np.ndarray:
-    """(2 * row, 2, column): ``[x.real, x.imag]`` times this gives the parts of ``x @ matrix``."""
-    return np.stack(
-        [np.vstack([matrix.real, -matrix.imag]), np.vstack([matrix.imag, matrix.real])], 1
-    )

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Bool, Complex, Int
 
 from bayesrv.inversion.gate import Held, covariance, model
 from bayesrv.inversion.gate.clutter import Ground
@@ -34,10 +34,15 @@ class Message(NamedTuple):
 
 
 def send(
-    grids: Grids, ground: Ground, gates: Gate, outcomes: Round, blocks: Int[Array, "gate pulse"]
+    grids: Grids,
+    ground: Ground,
+    gates: Gate,
+    outcomes: Round,
+    blocks: Int[Array, "gate pulse"],
+    wanted: Bool[Array, " gate"],
 ) -> tuple[Message, Residual]:
-    """The messages of a batch of ranges after a round; `blocks` label each one's samples."""
-    return each_gate(partial(_predict, grids, ground), gates, outcomes, blocks)
+    """The messages of the `wanted` ranges after a round; `blocks` label each one's samples."""
+    return each_gate(partial(_predict, grids, ground), wanted, gates, outcomes, blocks)
 
 
 def _predict(
@@ -51,7 +56,8 @@ def _predict(
         grids, gate, reference.velocity, reference.width, outcome.mean_bumps
     )
     echo *= (shifts * chance) @ shifts.conj().T
-    precision = _inverse(covariance.factorise(ground, gate, state, echo, outcome.mean_bumps.sum()))
+    power = outcome.mean_bumps.sum()
+    precision = _inverse(covariance.wide_factor(ground, gate, state, echo, power))
     filtered = precision @ gate.samples
 
     same = (blocks[:, None] == blocks) | jnp.eye(blocks.size, dtype=bool)
@@ -70,4 +76,7 @@ def _predict(
 
 def _inverse(factor: Array) -> Array:
     root = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
-    return root.conj().T @ root
+    # Three real products take less than half the time of one complex product.
+    real, imag = root.T.real, root.T.imag
+    mixed = real @ imag.T
+    return jax.lax.complex(real @ real.T + imag @ imag.T, mixed - mixed.T)

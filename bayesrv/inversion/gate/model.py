@@ -1,6 +1,5 @@
 """The priors on one gate's echo, and what an inversion of one gate gives back."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +10,10 @@ from jaxtyping import Array, Complex, Float, Int
 
 from bayesrv.echo import gaussian_correlation
 from bayesrv.inversion.gate import Held
-from bayesrv.inversion.gate.bands import BACKGROUND, CLUTTER, BandFit, Prior
+from bayesrv.inversion.gate.band_fit import BandFit
+from bayesrv.inversion.gate.bands import BACKGROUND, CLUTTER, Prior
 from bayesrv.inversion.gate.grids import Grids
+from bayesrv.inversion.gate.lanes import apart
 from bayesrv.posterior import flag, goodness_of_fit
 from bayesrv.status import Status
 
@@ -92,17 +93,7 @@ def signals(grids: Grids, velocity: Array) -> Complex[Array, "*velocity pulse"]:
     """The samples of a spectral line of unit power at each `velocity`."""
     turns = velocity[..., None] * (grids.rate / (2 * np.pi))
     turns -= jnp.round(turns)
-    return jax.lax.complex(*stored(_cosine, jnp.stack([turns, turns - 0.25])))
-
-
-def stored(function: Callable[[Array], Array], values: Array) -> Array:
-    """An elementwise `function` of real `values`, worked out once and with vector instructions.
-
-    On a CPU, XLA would merge it into the complex arithmetic that follows, and then repeat it,
-    one element at a time, at every use. It merges nothing across a loop.
-    """
-    halves = jnp.pad(values.ravel(), (0, values.size % 2)).reshape(2, -1)
-    return jax.lax.map(function, halves).ravel()[: values.size].reshape(values.shape)
+    return jax.lax.complex(*apart(_cosine, jnp.stack([turns, turns - 0.25])))
 
 
 def _cosine(turns: Array) -> Held:

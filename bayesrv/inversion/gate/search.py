@@ -40,18 +40,27 @@ class Candidates(NamedTuple):
 
 
 def periodogram(
-    grids: Grids, fourier: Float[Array, "part 2 line"], samples: Complex[Array, " pulse"]
+    grids: Grids, fourier: Float[Array, "pulse 2 step"], samples: Complex[Array, " pulse"]
 ) -> Float[Array, " line"]:
-    """Power on each line of `fourier`, summed over carriers."""
+    """Power on the lines within the reach of `fourier`, summed over carriers.
+
+    The same four sums serve a velocity and its negative.
+    """
     x = samples * grids.carriers
-    parts = jnp.hstack([x.real, x.imag]) @ fourier.reshape(len(fourier), -1)
-    return sum(jnp.split((parts**2).ravel(), 2 * len(x)))  # type: ignore[return-value]
+    sums = jnp.vstack([x.real, x.imag]) @ fourier.reshape(len(fourier), -1)
+    parts = jnp.split(sums.ravel(), 4 * len(x))
+    real, imag = parts[: 2 * len(x)], parts[2 * len(x) :]
+    fours = list(zip(real[::2], real[1::2], imag[::2], imag[1::2], strict=True))
+    away = sum((a + d) ** 2 + (c - b) ** 2 for a, b, c, d in fours)
+    towards = sum((a - d) ** 2 + (c + b) ** 2 for a, b, c, d in fours)
+    return jnp.concatenate([jnp.flip(towards)[:-1], jnp.asarray(away)[:-1]])
 
 
-def first_max(values: Float[Array, " n"]) -> Array:
-    """As `argmax`, which XLA does not vectorise on a CPU."""
-    index = jnp.arange(values.size, dtype=jnp.float32)
-    return jnp.where(values >= values.max(), index, values.size - 1).min().astype(jnp.int32)
+def first_max(values: Float[Array, "n ..."]) -> Array:
+    """As `argmax` along the first axis, which XLA does not vectorise on a CPU."""
+    index = jax.lax.broadcasted_iota(jnp.float32, values.shape, 0)
+    found = jnp.where(values >= values.max(axis=0), index, len(values) - 1)
+    return found.min(axis=0).astype(jnp.int32)
 
 
 def search(

@@ -1,5 +1,6 @@
 """Gates in white noise, inverted from shared tables."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,8 +11,10 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Complex, Float
 
 from bayesrv.inversion.gate import model
-from bayesrv.inversion.gate.bands import N_UNKNOWNS, Prior, Response, fit_bands
+from bayesrv.inversion.gate.band_fit import fit_bands
+from bayesrv.inversion.gate.bands import N_UNKNOWNS, Prior, Response
 from bayesrv.inversion.gate.grids import Grids
+from bayesrv.inversion.gate.lanes import choose
 from bayesrv.inversion.gate.model import GateFit, Reference, Residual
 from bayesrv.inversion.gate.search import Candidates, first_max, periodogram
 from bayesrv.inversion.gate.tables import COARSE, SNR_STEP, SNRS, Tables
@@ -20,20 +23,21 @@ from bayesrv.solve import map_blocks
 _STEP = 0.3
 """Of a width: as far as the likelihood is trusted to be a parabola in velocity."""
 _BLOCK = 64
-"""Gates in a block: so few that LAPACK does not wait on XLA's threads (`solve.one_at_a_time`)."""
+"""Gates in a block: so few that its arrays stay in a core's cache."""
 
 
-class Weighed(NamedTuple):
-    """The evidence for each alias, and the Gaussian spectrum that fits best."""
+class Best(NamedTuple):
+    """The Gaussian spectrum that fits a gate best."""
 
-    log_weights: Float[Array, " alias"]
     velocity: Float[Array, ""]
     width: Array
     """Index into the tables."""
     snr: Array
     """Index into the tables' coarse axis."""
-    modes: Complex[Array, " mode"]
-    """The samples in that spectrum's eigenbasis."""
+    energy: Float[Array, ""]
+    """The whole whitened power."""
+    filtered: Float[Array, "2 pulse"]
+    """The inverse covariance times the samples, brought to rest: real and imaginary parts."""
 
 
 class Whitened(NamedTuple):
@@ -54,7 +58,10 @@ def invert_tabled(
     power_prior: Float[Array, "gate 2"],
     candidates: Candidates,
 ) -> tuple[GateFit, Residual]:
-    """Invert gates, in blocks. A block is quicker the fewer aliases its gates leave in doubt."""
+    """Invert gates, in blocks.
+
+    A block is quicker the fewer aliases its gates leave in doubt, and the more alike their widths.
+    """
     block = partial(_invert_block, grids, tables, deviation)
     return map_blocks(block, samples.shape[:1], samples, power_prior, candidates, chunk=_BLOCK)
 
@@ -67,100 +74,133 @@ def _invert_block(
     power_prior: Array,
     candidates: Candidates,
 ) -> tuple[GateFit, Residual]:
-    tiers = np.array([1, 2, grids.ranks.size])
-    weighed = jax.lax.switch(
-        (candidates.contenders.max() > tiers).sum(),
-        [jax.vmap(partial(weigh, grids, tables, int(n_exact))) for n_exact in tiers],
-        samples,
-        power_prior,
-        candidates,
+    log_weights, best = weigh(grids, tables, samples, power_prior, candidates)
+    gates = whiten(grids, tables, deviation, power_prior, best)
+    start = jnp.zeros((len(samples), N_UNKNOWNS), power_prior.dtype)
+    fit = fit_bands(gates.powers, gates.response, gates.prior, start)
+    energy = model.square(samples).sum(axis=1)
+    log_empty = model.log_empty(*model.rescaled(energy, tables.recorded.sum()))
+    result = jax.vmap(partial(model.conclude, grids))(
+        fit, gates.reference, candidates.velocity, log_weights, candidates.log_prior, log_empty
     )
-
-    def finish(z: Array, prior: Array, found: Candidates, best: Weighed) -> tuple:
-        gate = whiten(grids, tables, deviation, prior, best)
-        fit = fit_bands(gate.powers, gate.response, gate.prior, jnp.zeros(N_UNKNOWNS, prior.dtype))
-        log_empty = model.log_empty(*model.rescaled(model.square(z).sum(), tables.recorded.sum()))
-        result = model.conclude(
-            grids, fit, gate.reference, found.velocity, best.log_weights, found.log_prior, log_empty
-        )
-        # For weak echoes the sum over the tables is truer than Laplace's approximation.
-        return result._replace(log_odds=logsumexp(best.log_weights) - log_empty), gate.residual
-
-    return jax.vmap(finish)(samples, power_prior, candidates, weighed)
+    # For weak echoes the sum over the tables is truer than Laplace's approximation.
+    return result._replace(log_odds=logsumexp(log_weights, axis=1) - log_empty), gates.residual
 
 
 def weigh(
     grids: Grids,
     tables: Tables,
-    n_exact: int,
-    samples: Complex[Array, " pulse"],
-    power_prior: Float[Array, " 2"],
+    samples: Complex[Array, "gate pulse"],
+    power_prior: Float[Array, "gate 2"],
     candidates: Candidates,
-) -> Weighed:
-    """Sum the exact likelihood over Gaussian spectra, for the first `n_exact` candidates."""
-    still = samples * model.signals(grids, -candidates.velocity[:n_exact])
-    vectors = tables.vectors.reshape(samples.size, -1)
+) -> tuple[Float[Array, "gate alias"], Best]:
+    """Log weights of the aliases: exact for those in doubt, and rough for the rest."""
+    contenders = candidates.contenders
+    evidence = partial(_evidence, grids, tables, samples, power_prior)
 
-    def project(part: Array) -> Array:
-        return (part @ vectors).reshape(n_exact, -1, samples.size)
+    def add(alias: Array, so_far: tuple) -> tuple:
+        log_weights, lead, best = so_far
+        exact, trial = evidence(candidates.velocity[:, alias])
+        log_weights += jnp.where(alias == 0, exact[:, None], 0)
+        exact += candidates.log_prior[:, alias]
+        wanted = alias < contenders
+        better = (alias == 0) | (wanted & (exact > lead))
+        return (
+            log_weights.at[:, alias].set(jnp.where(wanted, exact, log_weights[:, alias])),
+            jnp.where(better, exact, lead),
+            choose(better, trial, best),
+        )
 
-    real, imag = project(still.real), project(still.imag)
-    squares = jnp.einsum("kwn,wns->kws", real**2 + imag**2, tables.gains)
-    fitted, log_scale = model.rescaled(squares, tables.recorded.sum())
+    zero, index = jnp.zeros_like(power_prior[:, 0]), jnp.zeros(len(samples), jnp.int32)
+    none = Best(zero, index, index, zero, jnp.zeros((len(zero), 2, samples.shape[1]), zero.dtype))
+    start = candidates.handicap + candidates.log_prior, zero, none
+    log_weights, _, best = jax.lax.fori_loop(0, jnp.maximum(contenders.max(), 1), add, start)
+    return log_weights, best
+
+
+def _evidence(
+    grids: Grids, tables: Tables, samples: Array, power_prior: Array, velocity: Array
+) -> tuple[Float[Array, " gate"], Best]:
+    """The exact likelihood, summed over Gaussian spectra near each gate's `velocity`."""
+    at_rest = (samples * model.signals(grids, -velocity)).T
+    still = jnp.stack([at_rest.real, at_rest.imag], axis=1)
+    modes = jnp.tensordot(tables.vectors, still, 1)
+    energies = tables.gains @ (modes[:, :, 0] ** 2 + modes[:, :, 1] ** 2)
+    fitted, log_scale = model.rescaled(energies, tables.recorded.sum())
 
     snr_step = SNR_STEP * np.log(10).item() / 10
     log_prior = (
         model.log_width_prior(grids, tables.widths)
         + jnp.log(jnp.gradient(jnp.log(tables.widths)) * snr_step)
     )[:, None] + model.log_alias_share(grids, tables.velocity_sd)
-    spread = jnp.hypot(power_prior[1], snr_step / 2)
-    joint = fitted + (log_prior - tables.log_det)
-    joint += model.log_normal(np.log(SNRS) + log_scale, power_prior[0], spread)
-    joint = joint.reshape(n_exact, -1)
+    spread = jnp.hypot(power_prior[:, 1], snr_step / 2)
+    joint = fitted + (log_prior - tables.log_det)[..., None]
+    joint += model.log_normal(np.log(SNRS)[:, None] + log_scale, power_prior[:, 0], spread)
+    joint = joint.reshape(-1, velocity.size)
 
-    exact, best = logsumexp(joint, axis=1), jax.vmap(first_max)(joint)
-    aliases, (width, snr) = np.arange(n_exact), jnp.divmod(best, SNRS.size)
-    real, imag = real[aliases, width], imag[aliases, width]
-    if n_exact > 1:
-        # The search misses each alias's best velocity by a little; one Newton step makes it up.
-        turned = still * grids.rate
-        turning = imag * project(turned.real)[aliases, width]
-        turning -= real * project(turned.imag)[aliases, width]
-        slope = 2 * (turning * tables.gains[width, :, snr]).sum(axis=1)
-        slope *= jnp.exp(-log_scale[aliases, width, snr])
-        variance, reach = tables.velocity_sd[width, snr] ** 2, _STEP * tables.widths[width]
-        step = jnp.clip(slope * variance, -reach, reach)
-        exact += step * (slope - 0.5 * step / variance)
-    log_weights = jnp.concatenate([exact, exact[0] + candidates.handicap[n_exact:]])
-    log_weights += candidates.log_prior
-    alias = jnp.argmax(log_weights[:n_exact])
-    coarse = jnp.minimum((snr[alias] + 1) // COARSE, tables.band_means.shape[1] - 1)
-    modes = jax.lax.complex(real[alias], imag[alias])
-    return Weighed(log_weights, candidates.velocity[alias], width[alias], coarse, modes)
+    width, snr = jnp.divmod(first_max(joint), SNRS.size)
+    snr = jnp.minimum((snr + 1) // COARSE, tables.band_means.shape[1] - 1)
+    at = width, snr * COARSE, np.arange(velocity.size)
+    level = jnp.asarray(SNRS[::COARSE])[snr]
+
+    def filter_by(index: Array) -> Array:
+        gain = 1 / (1 + tables.values[index, :, None] * level)
+        return jnp.tensordot(tables.vectors[index].T, modes[index] * gain[:, None], 1)
+
+    filtered = _by_width(filter_by, width, still.shape)
+    # The search misses each alias's best velocity by a little; one Newton step makes it up.
+    turning = filtered[:, 1] * still[:, 0] - filtered[:, 0] * still[:, 1]
+    slope = 2 * (grids.rate @ turning) * jnp.exp(-log_scale[at])
+    variance, reach = tables.velocity_sd[at[:2]] ** 2, _STEP * tables.widths[width]
+    step = jnp.clip(slope * variance, -reach, reach)
+    evidence = logsumexp(joint, axis=0) + step * (slope - 0.5 * step / variance)
+    return evidence, Best(velocity, width, snr, energies[at], filtered.transpose(2, 1, 0))
+
+
+def _by_width(function: Callable[[Array], Array], width: Array, shape: tuple[int, ...]) -> Array:
+    """Each gate's part of ``function(index)``, (..., gate), for the index that is its `width`.
+
+    A product with the table of each width in the block is cheaper than fetching one for each gate.
+    """
+
+    def add(so_far: tuple) -> tuple:
+        index = jnp.where(width > so_far[0], width, width.max()).min()
+        return index, jnp.where(width == index, function(index), so_far[1])
+
+    start = jnp.full((), -1, width.dtype), jnp.zeros(shape, jnp.float32)
+    return jax.lax.while_loop(lambda so_far: so_far[0] < width.max(), add, start)[1]
 
 
 def whiten(
-    grids: Grids, tables: Tables, deviation: Array, power_prior: Array, best: Weighed
+    grids: Grids, tables: Tables, deviation: Array, power_prior: Array, best: Best
 ) -> Whitened:
-    """Band powers and residuals under the best Gaussian spectrum."""
+    """Band powers and residuals of a block of gates, each under its best Gaussian spectrum."""
+    filtered = jax.lax.complex(best.filtered[:, 0], best.filtered[:, 1])
+    lines = jax.vmap(partial(periodogram, grids, tables.fourier))(filtered)
+    shape = tables.band_weights.shape[1], len(lines)
+    bands = _by_width(lambda index: tables.band_weights[index] @ lines.T, best.width, shape)
+    describe = partial(_describe, grids, tables, deviation)
+    return jax.vmap(describe)(power_prior, best, filtered, bands.T)
+
+
+def _describe(
+    grids: Grids,
+    tables: Tables,
+    deviation: Array,
+    power_prior: Array,
+    best: Best,
+    filtered: Array,
+    bands: Array,
+) -> Whitened:
     at = best.width, best.snr
-    filtered = best.modes * tables.gains[best.width, :, best.snr * COARSE]
-    square = (best.modes.conj() * filtered).real.sum()
-    fitted, log_scale = model.rescaled(square, tables.recorded.sum())
+    fitted, log_scale = model.rescaled(best.energy, tables.recorded.sum())
     scale = jnp.exp(log_scale)
+    powers = jnp.concatenate([bands, jnp.full(2, best.energy)]) / (scale * tables.band_means[at])
 
-    # A product with every width's table at once is cheaper than fetching one for each gate.
-    chosen = jnp.arange(tables.widths.size)[:, None] == best.width
-    parts = jnp.stack([filtered.real, filtered.imag])[:, None] * chosen
-    u = jax.lax.complex(*jnp.einsum("cwn,pwn->cp", parts, tables.vectors))
-    lines = periodogram(grids, tables.fourier, u) / scale
-    bands = (lines @ tables.band_weights).reshape(tables.widths.size, -1)[best.width]
-    powers = jnp.concatenate([bands, jnp.full(2, square / scale)]) / tables.band_means[at]
-
-    u *= model.signals(grids, best.velocity)
-    at_rest = model.square(grids.carriers @ u)
+    filtered *= model.signals(grids, best.velocity)
+    at_rest = model.square(grids.carriers @ filtered)
     line = jnp.round((-best.velocity - grids.lines[0]) / (grids.lines[1] - grids.lines[0]))
-    error = u * jax.lax.rsqrt(jnp.maximum(tables.precision[at], 1e-12))
+    error = filtered * jax.lax.rsqrt(jnp.maximum(tables.precision[at], 1e-12))
     snr = jnp.asarray(SNRS[::COARSE])[best.snr]
     reference = Reference(
         power=scale * snr,

@@ -39,9 +39,11 @@ class Tables(NamedTuple):
     widths: Held
     """(width,) m/s."""
     vectors: Held
-    """(pulse, width, mode) eigenvectors of each width's correlation."""
+    """(width, mode, pulse) eigenvectors of each width's correlation."""
+    values: Held
+    """(width, mode) their eigenvalues."""
     gains: Held
-    """(width, mode, snr) eigenvalues of the inverse covariance."""
+    """(width, snr, mode) eigenvalues of the inverse covariance."""
     log_det: Held
     """(width, snr)."""
     velocity_sd: Held
@@ -49,7 +51,7 @@ class Tables(NamedTuple):
     fourier: Held
     """That of the grids, for the lines that the bands use."""
     band_weights: Held
-    """(used line, width * band) how those add up to bands."""
+    """(width, band, used line) how those add up to bands."""
     band_means: Held
     """(width, coarse snr, row) under the reference."""
     response: Response
@@ -77,13 +79,13 @@ def make_tables(
     parts = [_one_width(grids, mask, width) for width in widths]
     # Subnormal numbers would slow every product down.
     tables = jax.tree.map(lambda *part: single(np.where(np.abs(part) > 1e-20, part, 0)), *parts)
-    used = tables.band_weights.any(axis=(0, 2))
-    used = np.abs(grids.lines) <= np.abs(grids.lines[used]).max()
+    half = grids.lines.size // 2
+    used = np.flatnonzero(tables.band_weights.any(axis=(0, 1)))
+    reach = max(half - used[0], used[-1] + 1 - half)
     return tables._replace(
-        fourier=grids.fourier[..., used],
+        fourier=grids.fourier[..., : reach + 1],
         recorded=single(mask),
-        vectors=np.ascontiguousarray(tables.vectors.transpose(1, 0, 2)),
-        band_weights=tables.band_weights.transpose(1, 0, 2)[used].reshape(used.sum(), -1),
+        band_weights=tables.band_weights[..., half - reach : half + reach],
     )
 
 
@@ -116,12 +118,13 @@ def _one_width(grids: Grids, mask: np.ndarray, width: float) -> Tables:
     return Tables(
         recorded=mask,
         widths=np.asarray(width),
-        vectors=vectors,
-        gains=gains,
+        vectors=vectors.T,
+        values=values,
+        gains=gains.T,
         log_det=np.log1p(values[:, None] * SNRS).sum(axis=0),
         velocity_sd=1 / np.sqrt(information + 1e-12),
         fourier=np.empty(0),
-        band_weights=weights,
+        band_weights=weights.T,
         band_means=band_means,
         response=response,
         precision=coarse @ (vectors**2).T,
@@ -143,4 +146,5 @@ def _one_level(
     # There is no clutter here: its row repeats the last, and the two share their weight.
     covariance = flat @ flat.T
     count = independent_counts(covariance)
-    return means, Response(np.maximum(response, 0), 0 * means, background, covariance, count)
+    parts = np.vstack([np.maximum(response.T, 0), 0 * means, background])
+    return means, Response(parts, covariance, count)
