@@ -43,16 +43,16 @@ def test_tables_in_single_precision_give_the_exact_likelihood(schedule, snr):
     z = np.linalg.cholesky(truth) @ noise(rng, size) * kept
     grids = make_grids(schedule, None, None)
     tables = make_tables(schedule, tuple(kept.tolist()), None, None)
-    found = Candidates(np.float32([21]), *np.zeros((2, 1), "f4"), 0.0, 0.0)
+    found = Candidates(np.float32([[21]]), *np.zeros((2, 1, 1), "f4"), *np.zeros((2, 1), "f4"))
 
     @jax.jit
     def whiten(grids, tables, z, found):
-        prior = jax.numpy.array(model.ANY_POWER)
-        return tabled.whiten(
-            grids, tables, 1.0, prior, tabled.weigh(grids, tables, 1, z, prior, found)
-        )
+        prior = jax.numpy.array([model.ANY_POWER])
+        _, best = tabled.weigh(grids, tables, z, prior, found)
+        return tabled.whiten(grids, tables, 1.0, prior, best)
 
-    reference = whiten(grids, tables, z.astype("c8"), found).reference
+    block = whiten(grids, tables, z.astype("c8")[None], found)
+    reference = jax.tree.map(lambda a: a[0], block.reference)
     assert reference.width == pytest.approx(2, rel=0.45)
     assert np.isclose(reference.power, SNRS[::COARSE]).any()
     matrix = float(reference.power) * gaussian(schedule, 21.0, float(reference.width)) + np.eye(
@@ -89,11 +89,11 @@ def test_the_filter_bank_keeps_its_precision_under_clutter(cnr):
     assert np.asarray(powers[3:-5])[heard] == pytest.approx(expected[heard], rel=0.06)
     slopes = 100 * np.einsum("aij,bji->ab", bumps, bumps).real / means[:, None]
     shares = np.asarray(bands.bump_powers(np.zeros(bands.N_UNKNOWNS, "f4")))[3:-3]
-    found = np.asarray(response.bumps[3:-5, 3:-3] * shares)
+    found = np.asarray(response.parts.T[3:-5, 3:-5] * shares)
     assert found[heard] == pytest.approx((slopes * shares)[heard], abs=0.02)
 
 
 @jax.jit
 def _bank(grids, ground, gate, state):
     filtered = bank.apply_bank(grids, ground, gate, state, jax.numpy.float32(4))
-    return *bank.band_powers(grids, gate, state, filtered)[:2], filtered
+    return *bank.band_powers(grids, gate, state, filtered), filtered

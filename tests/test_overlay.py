@@ -103,7 +103,8 @@ def test_a_message_is_the_conditional_of_the_joint_gaussian():
     )
     with jax.enable_x64(True):
         state = covariance.first_state(np.array([1e3]))
-        outcome, message = runner.shared(gate, state, blocks)
+        outcome = runner.round(gate, state)
+        message, _ = runner.send(gate, outcome, blocks)
 
     turn = 4 * np.pi * np.subtract.outer(TDWR.times, TDWR.times) / WAVELENGTH
     centre, width = outcome.reference.velocity[0], outcome.reference.width[0]
@@ -118,8 +119,9 @@ def test_a_message_is_the_conditional_of_the_joint_gaussian():
 
 
 def whole_round(grids, ground, deviation, gates, states, blocks):
-    outcome = dense.invert_dense(grids, ground, deviation, gates, states)
-    return outcome, messages.send(grids, ground, gates, outcome, blocks)
+    wanted = np.ones(len(blocks), bool)
+    outcome = dense.invert_dense(grids, ground, deviation, gates, states, wanted)
+    return outcome, messages.send(grids, ground, gates, outcome, blocks, wanted)
 
 
 def test_the_joint_round_lowers_for_cuda_without_callbacks():

@@ -1,9 +1,8 @@
 """Every batch of rays through the inversion, on all cores, into arrays for the recording."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
 from functools import partial
 from typing import Any
 
@@ -12,8 +11,9 @@ import numpy as np
 from tqdm import tqdm
 
 from bayesrv.pipeline import rays, report
+from bayesrv.pipeline.blocks import take
 from bayesrv.pipeline.choices import Choices
-from bayesrv.pipeline.engine import engine_for, take
+from bayesrv.pipeline.engine import engine_for
 from bayesrv.pipeline.layout import make_layout, spacing
 from bayesrv.pipeline.overlay import invert_overlay
 from bayesrv.pipeline.profile import Profile, power_prior
@@ -49,7 +49,7 @@ def invert_batches(
     work = partial(_invert_batch, recording, choices, ranges.size, profile)
     read = ((batch, rays.read(recording, batch)) for batch in batches)
     with tqdm(total=shape[0], desc="invert", unit="ray", disable=not progress, leave=False) as bar:
-        for batch, (found, options) in zip(batches, _in_threads(work, read), strict=True):
+        for batch, found, options in _in_threads(work, read):
             for name, values in found.items():
                 if name not in fields:
                     fields[name] = np.full(shape, np.nan, np.float32)
@@ -67,8 +67,8 @@ def _invert_batch(
     profile: Profile | None,
     batch: rays.Batch,
     samples: np.ndarray,
-) -> tuple[dict[str, np.ndarray], report.Aliases]:
-    """Fields and aliases on (ray, range)."""
+) -> tuple[rays.Batch, dict[str, np.ndarray], report.Aliases]:
+    """The batch, and its fields and aliases on (ray, range)."""
     assert recording.noise_power is not None
     gates = recording.range
     reach = min(HORIZON, _MOST_TRIPS * batch.schedule.unambiguous_range)
@@ -91,21 +91,21 @@ def _invert_batch(
     found = report.gate_fields(take(fits, wanted.ravel()), clutter=bool(choices.clutter))
     fields, aliases = jax.tree.map(lambda a: a.reshape(*wanted.shape, *a.shape[1:]), found)
     fields["STATUS"][spoilt] |= Status.INTERFERENCE.value
-    return fields, aliases
+    return batch, fields, aliases
 
 
 def _in_threads(work: Callable[..., Any], jobs: Iterable[tuple]) -> Iterator[Any]:
-    """``work(*job)`` for each job in order, on every core, with few jobs in memory at once."""
+    """``work(*job)`` for each job as it ends, on every core, with few jobs in memory at once."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     n_threads = min(cores or 1, _MOST_THREADS)
-    running: deque[Future] = deque()
+    running: set[Future] = set()
     pool = ThreadPoolExecutor(n_threads)
     try:
         for job in jobs:
-            running.append(pool.submit(work, *job))
-            if len(running) > 2 * n_threads:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+            running.add(pool.submit(work, *job))
+            if len(running) > n_threads:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        yield from (future.result() for future in as_completed(running))
     finally:
         pool.shutdown(cancel_futures=True)

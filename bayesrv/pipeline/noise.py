@@ -8,7 +8,8 @@ from bayesrv.errors import BayesrvError
 from bayesrv.inversion.gate.covariance import Gate
 from bayesrv.inversion.gate.model import ANY_POWER, FEWEST_PULSES
 from bayesrv.pipeline import rays
-from bayesrv.pipeline.engine import Engine, mean_power, take
+from bayesrv.pipeline.blocks import take
+from bayesrv.pipeline.engine import Engine, mean_power
 from bayesrv.recording import Recording
 from bayesrv.schedule import Schedule
 

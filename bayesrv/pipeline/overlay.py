@@ -3,7 +3,8 @@
 import numpy as np
 
 from bayesrv.inversion.gate.model import FEWEST_PULSES, Residual, square
-from bayesrv.pipeline.engine import Engine, put, take
+from bayesrv.pipeline.blocks import put, take
+from bayesrv.pipeline.engine import Engine
 from bayesrv.pipeline.joint import Joint
 from bayesrv.pipeline.layout import Layout, spacing
 from bayesrv.pipeline.triage import Fits, Rays, blank_fits
@@ -69,12 +70,12 @@ def invert_overlay(
         _drop_earlier(rays, layout, members)
         cost = np.cumsum(members.sum(axis=1)) * 8 * n_pulses**2 // _MESSAGE_BYTES
         for group in np.unique(cost[pending]):
-            joint = Joint(engine, rays, layout, members & (cost == group)[:, None])
+            joint = Joint(engine, rays, layout, members & (cost == group)[:, None], fits)
             joint.solve()
             put(fits, joint.ray * layout.ranges.size + joint.range, joint.fits)
             kept = joint.recorded & layout.own[joint.range]
             for on_samples, new in zip(residual, joint.residual, strict=True):
-                on_samples[tuple(index[kept] for index in joint.place)] = new[kept]
+                on_samples[tuple(index[kept] for index in joint.board.place)] = new[kept]
     if folded[:n_wanted].any() or displaced.any():
         _report_unseen(rays, layout, n_wanted, fits, active, twins)
 

@@ -11,7 +11,8 @@ import numpy as np
 from bayesrv.inversion.gate import clutter
 from bayesrv.inversion.gate.covariance import Gate
 from bayesrv.inversion.gate.model import GateFit, Residual
-from bayesrv.pipeline.engine import Engine, put, take
+from bayesrv.pipeline.blocks import put, take
+from bayesrv.pipeline.engine import Engine
 from bayesrv.pipeline.layout import Layout
 from bayesrv.status import Status
 

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bayesrv.errors import BayesrvError
+from bayesrv.inversion.gate import Held
 
 CENTRES = np.linspace(-5, 5, 21, dtype=np.float32)
 """Of the bumps, in reference widths from the reference velocity."""
@@ -57,7 +58,7 @@ _LOG_LEVELS = np.pad(_LOG_GAUSSIAN - np.log(np.exp(_LOG_GAUSSIAN).sum()), (0, 2)
 class Response(NamedTuple):
     """Mean band powers, relative to the reference's, per unit of each part of the model."""
 
-    parts: Float[Array, "part row"]
+    parts: Float[Held, "part row"]
     """The bumps, per share of the reference's power; the clutter; and the background, which is
     the noise and all other echoes."""
     covariance: Float[Array, "row row"]
@@ -98,7 +99,7 @@ def bump_powers(x: Float[Array, " x"]) -> Float[Array, " bump"]:
 def line_shares(lines: np.ndarray, spread: float) -> np.ndarray:
     """(line, band) how `lines` add up to bands of SD `spread`, both in reference widths."""
     shares = np.exp(-0.5 * ((lines[:, None] - CENTRES) / spread) ** 2)
-    shares = np.where(shares > 1e-3, shares, 0)
+    shares = np.where(shares > 1e-3, shares, 0) * np.gradient(lines)[:, None]
     return shares / shares.sum(axis=0)
 
 

@@ -24,6 +24,7 @@ _SPREADS = (1.0, 1.45, 2.1)
 """Wind in trees and a beam's sidelobes widen clutter, so these multiples of its width are tried."""
 _WIDER_CLUTTER = 5.0
 """Nats that each step wider must gain."""
+_OVERWHELMING = 30.0
 _RATIOS = np.logspace(-1, 10, 34)
 """Of clutter to the level around it."""
 
@@ -83,6 +84,13 @@ def suspect(ground: Ground, samples: np.ndarray, fit: GateFit, width: float) -> 
     peaked = slow[:, :2].mean(axis=1) > least * slow[:, slow.shape[1] // 3 :].mean(axis=1)
     leftover = (fit.background > 2) | (fit.status > 0) | (spread < 5 * width)
     return (fit.still > _STANDS_OUT) | ((peaked | (at_rest & leftover)) & (fit.log_odds > 0))
+
+
+def overwhelming(fit: GateFit, width: float) -> np.ndarray:
+    """Which fits hold clutter so far over a distinct echo that a fit without it has no chance."""
+    log_power, velocity, spread = fit.moments.T
+    strong = fit.clutter > _OVERWHELMING * (np.exp(log_power) + fit.background)
+    return strong & (fit.log_odds > 2) & (np.hypot(velocity, spread) > 8 * width)
 
 
 def first_guess(

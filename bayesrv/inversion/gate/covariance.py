@@ -116,17 +116,14 @@ def echo_covariance(
     grids: Grids, gate: Gate, velocity: Array, width: Array, bumps: Float[Array, " bump"]
 ) -> Complex[Array, "pulse pulse"]:
     """Of a spectrum of `bumps` around `velocity` and `width`."""
-    lines = comb(grids, velocity, width * bands.CENTRES)
-    return (lines.T * bumps) @ lines.conj() * envelope(grids, gate, bands.BUMP * width)
+    real, imag = of_lines(grids, velocity + width * bands.CENTRES, bumps)
+    spread = envelope(grids, gate, bands.BUMP * width)
+    return jax.lax.complex(real * spread, imag * spread)
 
 
-def comb(grids: Grids, centre: Array, offsets: Array) -> Complex[Array, "line pulse"]:
-    """Signals at evenly spaced `offsets`, as products of a few coarse and a few fine ones."""
-    side = int(np.ceil(offsets.size**0.5))
-    both = model.signals(
-        grids, jnp.concatenate([offsets[:side] - offsets[0], centre + offsets[::side]])
-    )
-    return (both[side:, None] * both[:side]).reshape(-1, grids.rate.size)[: offsets.size]
+def of_lines(grids: Grids, velocities: Array, powers: Array) -> tuple[Array, Array]:
+    """Real and imaginary parts of the covariance of spectral lines."""
+    return gram(model.signals(grids, -velocities).T * jnp.sqrt(powers))
 
 
 def own_floor(ground: Ground, state: State) -> Float[Array, ""]:
@@ -192,6 +189,13 @@ def _factor(
 def whiten(factor: Array, columns: Array, *, back: bool = False) -> Array:
     """``factor^-1 columns``, or with the factor's adjoint if `back`."""
     return solve_triangular(factor, columns, lower=True, trans=2 * back)
+
+
+def gram(rows: Complex[Array, "*batch row column"]) -> tuple[Array, Array]:
+    """Real and imaginary parts of ``conj(rows) @ rows.T``, in three real products for four."""
+    real, imag = rows.real, rows.imag
+    mixed = real @ imag.mT
+    return real @ real.mT + imag @ imag.mT, mixed - mixed.mT
 
 
 def log_determinant(factor: Array) -> Float[Array, ""]:

@@ -34,6 +34,8 @@ _UNDER_CLUTTER = 0.4
 """The deviation shrinks by this, or it would put weather where the clutter hides it."""
 _FIRST_WIDTH = 0.22
 """The least width of a first round, as a share of the largest."""
+_MARGIN = 1.15
+"""The frame of the bumps is made this much wider than the echo."""
 _TEMPER = 0.75
 """Aliases under clutter are weighed at widths and floors fitted to the best, which flatters it."""
 _AMONG_OTHERS = 0.2
@@ -122,7 +124,7 @@ def _search(
         least_width=0.8 * state.width * bands.moments(state.shape)[2],
     )
     # A frame that starts too narrow stays so, with the rest of the echo taken for a floor.
-    first = jnp.maximum(1.4 * candidates.width, _FIRST_WIDTH * grids.max_width)
+    first = jnp.maximum(_MARGIN * candidates.width, _FIRST_WIDTH * grids.max_width)
     width = jnp.where(state.width > 0, state.width, first)
     return candidates, state._replace(width=jnp.clip(width, grids.min_width, grids.max_width))
 
@@ -135,7 +137,7 @@ def _weigh(
     signals = model.signals(grids, jnp.append(0, candidates.velocity))
     n_exact = jnp.minimum(candidates.contenders, _MOST_EXACT)
 
-    def weigh(power: Array, width: Array, floor: Array, first: Array) -> tuple[Array, Array]:
+    def weigh(power: Array, width: Array, floor: Array) -> tuple[Array, Array]:
         """Trial 0 is that of no echo."""
         correlation = covariance.envelope(grids, gate, width)
 
@@ -149,7 +151,7 @@ def _weigh(
             fitted -= covariance.log_determinant(factor)
             return so_far[0].at[trial].set(fitted), jnp.where(trial == 0, scale, so_far[1])
 
-        return jax.lax.fori_loop(first, n_exact + 1, add, nothing)
+        return jax.lax.fori_loop(1 * (candidates.score > _SURE_ECHO), n_exact + 1, add, nothing)
 
     nothing = jnp.full(len(signals), -jnp.inf, log_power.dtype), jnp.zeros_like(log_power)
     # A wide spectrum at one alias can pass for a narrow one on a floor at another, so where a
@@ -165,7 +167,7 @@ def _weigh(
     )
 
     def add(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, scale = weigh(*readings[index], first=1 * (candidates.score > _SURE_ECHO))
+        found, scale = weigh(*readings[index])
         return jnp.logaddexp(so_far[0], found), jnp.where(index == 0, scale, so_far[1])
 
     n_readings = 1 + (jnp.abs(floor - state.floor) > 0.05 * power)
@@ -188,7 +190,7 @@ def _prepare(
     filtered: bank.Filtered,
 ) -> tuple[Reference, Array, Array, bands.Response, bands.Prior]:
     """The reference, the level of the background, and what the band fit takes."""
-    powers, response, still = bank.band_powers(grids, gate, state, filtered)
+    powers, response = bank.band_powers(grids, gate, state, filtered)
     count, energy = gate.recorded.sum(), filtered.own[-1]
     reference = Reference(
         power=state.power,
@@ -197,7 +199,7 @@ def _prepare(
         clutter=state.clutter,
         background=1 + state.floor,
         log_likelihood=-energy - filtered.log_determinant,
-        still=still,
+        still=filtered.still,
     )
     stated = 1 + covariance.own_floor(ground, state) + gate.overlay
     stated = count / (gate.recorded / stated).sum()
@@ -239,7 +241,7 @@ def _next_state(
     floor = jnp.minimum(floor, most_floor)
     # The frame stays on the search's velocity, so it must widen to hold a peak that lies off it.
     width = jnp.maximum(width, jnp.abs(shift) / 1.3)
-    wanted = jnp.clip(1.15 * width * state.width, grids.min_width, grids.max_width) / state.width
+    wanted = jnp.clip(_MARGIN * width * state.width, grids.min_width, grids.max_width) / state.width
     # Bands inside one cell of resolution say little, so the fit creeps towards a narrower peak.
     framed = wanted > jnp.where(state.width < grids.resolution, 0.9, 0.55)
     framed &= (wanted < 1.3) & (jnp.abs(shift) < 1.5)

@@ -51,11 +51,10 @@ def _predict(
     fit, state, reference = outcome.fit, outcome.state, outcome.reference
     assert gate.others is not None
     chance = jnp.exp(fit.log_probability) * jax.nn.sigmoid(fit.log_odds)
-    shifts = model.signals(grids, fit.velocities - fit.velocities[0]).T
     echo = covariance.echo_covariance(
         grids, gate, reference.velocity, reference.width, outcome.mean_bumps
     )
-    echo *= (shifts * chance) @ shifts.conj().T
+    echo *= jax.lax.complex(*covariance.of_lines(grids, fit.velocities - fit.velocities[0], chance))
     power = outcome.mean_bumps.sum()
     precision = _inverse(covariance.wide_factor(ground, gate, state, echo, power))
     filtered = precision @ gate.samples
@@ -76,7 +75,4 @@ def _predict(
 
 def _inverse(factor: Array) -> Array:
     root = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
-    # Three real products take less than half the time of one complex product.
-    real, imag = root.T.real, root.T.imag
-    mixed = real @ imag.T
-    return jax.lax.complex(real @ real.T + imag @ imag.T, mixed - mixed.T)
+    return jax.lax.complex(*covariance.gram(root.T))

@@ -152,8 +152,15 @@ def _score(excess: Float[Array, " kernel"], precision: Float[Array, " kernel"]) 
 
 
 def _width(grids: Grids, heights: Float[Array, " kernel"], kernel: Array) -> Float[Array, ""]:
-    """The width at which a kernel would just suit the echo."""
+    """The width of a Gaussian echo that a kernel, placed between the given ones, just suits.
+
+    A kernel of width k finds ``k / hypot(k, width)`` of the echo's power.
+    """
     below = jnp.maximum(kernel - 1, 0)
     rise = jnp.maximum(heights[kernel] - heights[below], 1e-30)
     back = jnp.clip((heights[kernel] - _NARROW_ENOUGH * heights[-1]) / rise, 0, 1)
-    return grids.kernel_widths[kernel] ** (1 - back) * grids.kernel_widths[below] ** back
+    suited = grids.kernel_widths[kernel] ** (1 - back) * grids.kernel_widths[below] ** back
+    room = _NARROW_ENOUGH**2 - (suited / grids.kernel_widths[-1]) ** 2
+    width = suited * jnp.sqrt((1 - _NARROW_ENOUGH**2) / jnp.maximum(room, 1e-3))
+    # Past the widest kernel the guess is poor.
+    return jnp.minimum(width, jnp.maximum(0.85 * grids.kernel_widths[-1], 1.2 * suited))

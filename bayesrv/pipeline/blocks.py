@@ -1,0 +1,50 @@
+"""Compiled functions over NumPy arrays of any length, run in blocks of a fixed shape."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def take(tree: Any, index: Any) -> Any:
+    """The rows `index` of every array in `tree`."""
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def put(tree: Any, index: Any, rows: Any) -> None:
+    """Write `rows` into the rows `index` of every array in `tree`."""
+    jax.tree.map(lambda array, new: array.__setitem__(index, new), tree, rows)
+
+
+def in_blocks(function: Callable[..., Any], arrays: tuple, size: int) -> Any:
+    """``function(*arrays, wanted)`` over `size` rows at a time.
+
+    The last row pads the end, where `wanted` is false.
+    """
+    leaves, structure = jax.tree.flatten(arrays)
+    count, results = len(leaves[0]), []
+    for start in range(0, count, size):
+        rows = np.arange(start, start + size)
+        chosen = slice(start, start + size) if start + size <= count else rows.clip(max=count - 1)
+        block = jax.tree.unflatten(structure, [leaf[chosen] for leaf in leaves])
+        results.append(jax.tree.map(np.asarray, function(*block, rows < count)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+@cache
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` under `jit`, the same for every caller."""
+    return jax.jit(function, compiler_options=_compiler_options())
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older code generator for CPUs, if it exists, compiles in two thirds of the time."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
