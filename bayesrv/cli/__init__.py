@@ -5,6 +5,7 @@ and it imports nothing heavy until it runs, so that ``--help`` answers at once.
 """
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -16,6 +17,17 @@ from bayesrv.errors import BayesrvError
 from bayesrv.version import __version__
 
 _COMMANDS = ("demo", "simulate", "info", "invert", "dealias", "screen", "plot", "spectrum")
+
+
+def program() -> int:
+    """`main` for a process that does nothing else."""
+    # Importing and tracing make a million objects that live to the end, and that Python would
+    # search for cycles again and again.
+    gc.set_threshold(50_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

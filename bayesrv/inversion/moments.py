@@ -14,7 +14,7 @@ from bayesrv.inversion.gate import band_fit, bands, dense, tabled
 from bayesrv.inversion.gate.clutter import Ground, make_ground
 from bayesrv.inversion.gate.covariance import Gate, first_state
 from bayesrv.inversion.gate.grids import Grids, make_grids
-from bayesrv.inversion.gate.lanes import choose
+from bayesrv.inversion.gate.lanes import BLOCK, choose
 from bayesrv.inversion.gate.model import ANY_POWER, FEWEST_PULSES, NO_ECHO, GateFit
 from bayesrv.inversion.gate.search import search
 from bayesrv.inversion.gate.tables import Tables, make_tables
@@ -132,7 +132,7 @@ def density(
 def _prepare(grids: Grids, tables: Tables, deviation: Array, samples: Array) -> tuple:
     """The steps of the inversion, for a block of one gate."""
     prior = jnp.array([ANY_POWER], jnp.float32)
-    candidates = jax.tree.map(lambda a: a[None], search(grids, samples, tables.recorded))
+    candidates = search(grids, samples[None], tables.recorded[None])
     log_weights, best = tabled.weigh(grids, tables, samples[None], prior, candidates)
     gate = tabled.whiten(grids, tables, deviation, prior, best)
     start = jnp.zeros((1, bands.N_UNKNOWNS), jnp.float32)
@@ -177,7 +177,7 @@ def _invert(
 ) -> Moments:
     recorded = jnp.isfinite(samples)
     block = partial(_block, grids, tables, ground, deviation)
-    fit = map_blocks(block, noise.shape, jnp.where(recorded, samples, 0), recorded, chunk=64)
+    fit = map_blocks(block, noise.shape, jnp.where(recorded, samples, 0), recorded, chunk=BLOCK)
 
     empty = recorded.sum(axis=-1) < FEWEST_PULSES
     blank = jnp.where(empty, jnp.nan, 1)[..., None]
@@ -209,7 +209,7 @@ def _block(
     recorded: Array,
 ) -> GateFit:
     prior = jnp.tile(jnp.array(ANY_POWER, jnp.float32), (len(samples), 1))
-    found = jax.vmap(lambda gate: search(grids, gate, tables.recorded))(samples)
+    found = search(grids, samples, jnp.broadcast_to(tables.recorded, samples.shape))
     fit, _ = tabled.invert_tabled(grids, tables, deviation, samples, prior, found)
     if ground is None:
         return fit

@@ -1,7 +1,6 @@
-"""Compiled functions over NumPy arrays of any length, run in blocks of a fixed shape."""
+"""Functions over NumPy arrays of any length, run in blocks of a fixed shape."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import jax
@@ -31,20 +30,3 @@ def in_blocks(function: Callable[..., Any], arrays: tuple, size: int) -> Any:
         block = jax.tree.unflatten(structure, [leaf[chosen] for leaf in leaves])
         results.append(jax.tree.map(np.asarray, function(*block, rows < count)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
-
-
-@cache
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under `jit`, the same for every caller."""
-    return jax.jit(function, compiler_options=_compiler_options())
-
-
-@cache
-def _compiler_options() -> dict[str, Any]:
-    """XLA's older code generator for CPUs, if it exists, compiles in two thirds of the time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options

@@ -11,20 +11,22 @@ import numpy as np
 from bayesrv.inversion.gate import bands, clutter, dense, messages, tabled
 from bayesrv.inversion.gate.covariance import Gate, State, first_state
 from bayesrv.inversion.gate.grids import Grids, make_grids
+from bayesrv.inversion.gate.lanes import BLOCK
 from bayesrv.inversion.gate.model import FEWEST_PULSES, GateFit, Residual, by_gaps, square
 from bayesrv.inversion.gate.search import Candidates, search
 from bayesrv.inversion.gate.tables import Tables, make_tables
-from bayesrv.pipeline.blocks import compiled, in_blocks, put, take
+from bayesrv.pipeline.blocks import in_blocks, put, take
+from bayesrv.pipeline.kernels import compiled
 from bayesrv.schedule import Schedule
+from bayesrv.solve import map_blocks
 from bayesrv.status import Status
 
 _WORTH_A_TABLE = 300
 """Gates with the same gaps for which tables cost less than factorising each."""
 _MOST_ROUNDS = 5
-_TABLED, _DENSE, _SENT = 256, 64, 16
+_TABLED, _DENSE, _SENT = 4 * BLOCK, BLOCK, BLOCK // 4
 """Gates in a block."""
 
-_search = jax.vmap(search, in_axes=(None, 0, 0))
 _building = Lock()
 
 
@@ -164,6 +166,10 @@ class Engine:
 def engine_for(schedule: Schedule, settings: Settings) -> Engine:
     """The engine of a schedule, kept for later rays and files."""
     return Engine(schedule, settings)
+
+
+def _search(grids: Grids, samples: jax.Array, recorded: jax.Array) -> Candidates:
+    return map_blocks(partial(search, grids), samples.shape[:1], samples, recorded, chunk=BLOCK)
 
 
 def mean_power(gates: Gate) -> np.ndarray:

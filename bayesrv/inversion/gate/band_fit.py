@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from bayesrv.inversion.gate import bands
 from bayesrv.inversion.gate.bands import BASIS, CLUTTER, N_BUMPS, N_NAMED, N_ROWS, Prior, Response
-from bayesrv.inversion.gate.lanes import gates_first, gates_last, inner, inverse_factor, product
+from bayesrv.inversion.gate.lanes import apart, gates_first, gates_last, inner, inverse_factor, product
 
 _PARABOLA_SD = (10.0, 3.0, 1.5)
 """Only keeps the parabola from running away: the priors that matter are on the moments."""
@@ -168,8 +168,11 @@ def _score(problem: _Problem, x: Array, is_last: Array) -> _Step:
     # The last pass measures the errors, so it is left undamped and its step is kept short.
     damping = 1 + 0.5 * jnp.maximum(excess, 0) * ~is_last
     precision = jnp.sqrt(response.weight * damping)
-    shares = response.parts * point.levels[:, None]
-    pulls = shares * (precision / point.expected), point.pulls * (1 / prior.sd)
+    pulls = apart(
+        lambda parts, levels, by_row, pulls, by_name: (parts * levels * by_row, pulls * by_name),
+        *(response.parts, point.levels[:, None], precision / point.expected),
+        *(point.pulls, 1 / prior.sd),
+    )
     slopes = jnp.hstack([jnp.tensordot(BASIS.T, part, 1) for part in pulls])
     strain = jnp.concatenate([excess * precision / damping, (prior.mean - point.named) / prior.sd])
 

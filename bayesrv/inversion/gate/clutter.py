@@ -10,6 +10,7 @@ from bayesrv.echo import phase_per_velocity
 from bayesrv.inversion.gate import Held
 from bayesrv.inversion.gate.grids import make_grids, single
 from bayesrv.inversion.gate.model import GateFit, by_gaps, correlation, square
+from bayesrv.inversion.gate.search import smooth
 from bayesrv.schedule import Schedule
 from bayesrv.status import Status
 
@@ -36,8 +37,8 @@ class Ground(NamedTuple):
     """(spread, pulse, pulse) in double precision."""
     modes: Held
     """(spread, pulse, mode) with ``modes @ modes.T`` the correlation, strongest first."""
-    spectra: Held
-    """(spread, mode, line) each mode's periodogram over the number of pulses."""
+    notches: Held
+    """(kernel, trial, spread, mode) the share that the search loses to a filter without a mode."""
     vectors: Held
     """(spread, pulse, pulse) all the modes, of unit length."""
     values: Held
@@ -66,7 +67,9 @@ def make_ground(
     modes = (vectors * np.sqrt(values)[:, None])[..., :n_modes]
     lines = np.exp(1j * np.outer(rates, grids.lines))
     spectra = sum(square(modes.mT * carrier @ lines) for carrier in grids.carriers) / rates.size
-    rest = modes, spectra, vectors, values, np.asarray(phase_noise**2)
+    notches = smooth(grids, spectra.reshape(-1, grids.lines.size).T[grids.windows])
+    notches = notches.reshape(*notches.shape[:2], *spectra.shape[:2])
+    rest = modes, notches, vectors, values, np.asarray(phase_noise**2)
     return Ground(matrices, *map(single, rest))
 
 

@@ -41,12 +41,14 @@ class Gate(NamedTuple):
     @property
     def shared(self) -> Array:
         """Whether other ranges' echoes are in the samples."""
-        return jnp.any(self.overlay > 0)
+        return jnp.any(self.overlay > 0, axis=-1)
 
     @property
-    def overlay(self) -> Array | float:
+    def overlay(self) -> Array:
         """The diagonal of `others`."""
-        return 0.0 if self.others is None else jnp.abs(jnp.diagonal(self.others).real)
+        if self.others is None:
+            return jnp.zeros_like(self.recorded)
+        return jnp.abs(jnp.diagonal(self.others, axis1=-2, axis2=-1).real)
 
 
 class State(NamedTuple):

@@ -64,11 +64,11 @@ def invert_dense(
     wanted: Bool[Array, " gate"],
 ) -> Round:
     """One round for the `wanted` gates of a block. The others get results that mean nothing."""
-    usual = ~jax.vmap(lambda gate: gate.shared)(gates) & (gates.recorded > 0).all(axis=1)
+    usual = ~gates.shared & (gates.recorded > 0).all(axis=1)
     flattened = jax.vmap(partial(_flatten_usual, ground))(gates.samples, states)
     flatten = partial(_flatten, ground)
     flattened = each_gate(flatten, wanted & ~usual, gates, states, otherwise=flattened)
-    candidates, states = jax.vmap(partial(_search, grids, ground))(gates, states, flattened)
+    candidates, states = _search(grids, ground, gates, states, flattened)
 
     in_doubt = (candidates.contenders > 1) | ~(candidates.score > _SURE_ECHO)
     log_weights, log_empty = each_gate(
@@ -112,21 +112,26 @@ def _flatten_usual(ground: Ground, samples: Array, state: State) -> Array:
 
 
 def _search(
-    grids: Grids, ground: Ground, gate: Gate, state: State, flattened: Array
+    grids: Grids, ground: Ground, gates: Gate, states: State, flattened: Array
 ) -> tuple[Candidates, State]:
-    level = state.power + 1 + state.floor
-    strength = state.clutter * (ground.modes[state.spread] ** 2).sum(axis=0)
+    level = (states.power + 1 + states.floor)[:, None]
+    values = ground.values[:, : ground.modes.shape[2], None]
+    chosen = np.arange(len(values))[:, None, None] == states.spread
+    removed = chosen * states.clutter / (states.clutter * values + level.T)
+    # The velocities that the filter took out are filled in from the ones around them.
+    notch = jnp.tensordot(ground.notches, removed, 2)
+    kept = 1 - (removed * values).sum(axis=(0, 1)) / flattened.shape[1]
     candidates = search(
         grids,
         flattened * level,
-        gate.recorded * level / (level + gate.overlay),
-        notch=state.clutter / (strength + level) @ ground.spectra[state.spread],
-        least_width=0.8 * state.width * bands.moments(state.shape)[2],
+        gates.recorded * level / (level + gates.overlay),
+        boost=kept / jnp.maximum(1 - notch, 0.4),
+        least_width=0.8 * states.width * jax.vmap(bands.moments)(states.shape)[:, 2],
     )
     # A frame that starts too narrow stays so, with the rest of the echo taken for a floor.
     first = jnp.maximum(_MARGIN * candidates.width, _FIRST_WIDTH * grids.max_width)
-    width = jnp.where(state.width > 0, state.width, first)
-    return candidates, state._replace(width=jnp.clip(width, grids.min_width, grids.max_width))
+    width = jnp.where(states.width > 0, states.width, first)
+    return candidates, states._replace(width=jnp.clip(width, grids.min_width, grids.max_width))
 
 
 def _weigh(

@@ -33,7 +33,7 @@ class Grids(NamedTuple):
     lines: Held
     """(line,) m/s, spaced finer than the dwell resolves, with 0 in the middle."""
     fourier: Held
-    """(pulse, 2, line / 2 + 1) real and imaginary parts of the signals at 0, 1, ... steps."""
+    """(2, line / 2 + 1, pulse) real and imaginary parts of the signals at 0, 1, ... steps."""
     velocity: Held
     """(trial,) m/s that the search tries."""
     kernel_widths: Held
@@ -41,11 +41,13 @@ class Grids(NamedTuple):
     kernels: Held
     """(kernel, pulse, pulse) their correlation, with a zero diagonal."""
     smoothing: Held
-    """(block, line, kernel, trial) the same spectra, of unit sum, around one block of trials."""
+    """(kernel, trial, tap) the same spectra, of unit sum, around one block of trials."""
+    windows: Held
+    """(tap, block) the line under each tap."""
     previous: Held
     """(pulse,) the last pulse on the same carrier; itself if there is none."""
     turns: Held
-    """(2 * pulse, trial) takes the products with those pulses to their sum at each trial."""
+    """(trial, 2 * pulse) takes the products with those pulses to their sum at each trial."""
     ranks: Held
     """(alias,) 0, 1, ...: as many as are kept for a gate."""
     usual_velocity: Held
@@ -98,9 +100,11 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
     step = resolution / 1.5
     stride = max(round(0.9 * widths[0] / step), 1)
     block = _TRIALS_A_BLOCK * stride
-    halo = int(np.ceil(3.6 * widths[-1] / (block * step)))
+    halo = int(np.ceil(3.4 * widths[-1] / step))
     n_blocks = int(np.ceil((max_velocity + 2 * widths[0]) / (block * step) + 0.1))
-    half = max(block * (n_blocks + halo), block * int(np.ceil(5 * max_width / (block * step))))
+    # Rounded up for the same reason.
+    halo, half = 8 * -(-halo // 8), block * int(np.ceil(5 * max_width / (block * step)))
+    half = max(block * n_blocks + halo, half)
     if 2 * half > _MOST_LINES:
         raise BayesrvError(
             f"a dwell of {dwell:.3g} s resolves {resolution:.3g} m/s, too fine for a "
@@ -108,11 +112,11 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
         )
     lines = step * np.arange(-half, half)
     velocity = step * np.arange(-block * n_blocks, block * n_blocks, stride)
-    apart = np.arange(-halo * block, (halo + 1) * block)[:, None, None] - np.arange(
-        0, block, stride
-    )
-    smoothing = np.exp(-0.5 * (step * apart / widths[:, None]) ** 2)
-    smoothing = np.where(smoothing > 1e-12, smoothing, 0) / smoothing.sum(axis=0)
+    taps = np.arange(-halo, block + halo)
+    windows = half + taps[:, None] + block * np.arange(-n_blocks, n_blocks)
+    apart = taps - np.arange(0, block, stride)[:, None]
+    smoothing = np.exp(-0.5 * (step * apart / widths[:, None, None]) ** 2)
+    smoothing = np.where(smoothing > 1e-12, smoothing, 0) / smoothing.sum(axis=2, keepdims=True)
 
     lag = np.subtract.outer(times, times)
     pairs = (carriers.T @ carriers) * (1 - np.eye(times.size))
@@ -136,13 +140,14 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
         members=members,
         together=carriers.T @ carriers,
         lines=lines,
-        fourier=np.stack([signals.real, signals.imag], axis=1),
+        fourier=np.stack([signals.T.real, signals.T.imag]),
         velocity=velocity,
         kernel_widths=widths,
         kernels=np.where(kernels > 1e-12, kernels, 0),
-        smoothing=smoothing.reshape(-1, block, *smoothing.shape[1:]),
+        smoothing=smoothing,
+        windows=windows,
         previous=previous,
-        turns=np.vstack([turns.real, -turns.imag]),
+        turns=np.vstack([turns.real, -turns.imag]).T,
         ranks=np.arange(n_aliases),
         usual_velocity=np.asarray(usual),
         max_velocity=np.asarray(max_velocity),
@@ -151,14 +156,13 @@ def make_grids(schedule: Schedule, max_velocity: float | None, max_width: float 
         max_width=np.asarray(max_width),
         separation=np.asarray(min(0.45 * typical, 0.9 * max_width)),
     )
-    return Grids(*map(single, grids))._replace(
-        members=members.astype(np.int32), previous=previous.astype(np.int32)
-    )
+    indices = {n: getattr(grids, n).astype(np.int32) for n in ("members", "windows", "previous")}
+    return Grids(*map(single, grids))._replace(**indices)
 
 
 def single(array: np.ndarray) -> np.ndarray:
     """`array` in single precision."""
-    return np.asarray(array, np.complex64 if np.iscomplexobj(array) else np.float32)
+    return np.asarray(array, np.complex64 if np.iscomplexobj(array) else np.float32, order="C")
 
 
 def _nyquists(schedule: Schedule) -> np.ndarray:

@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+BLOCK = 64
+"""Gates in a block: so few that its arrays stay in a core's cache."""
+
 
 def gates_last(tree: Any) -> Any:
     """Move the first axis of every array to the end."""

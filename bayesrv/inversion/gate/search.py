@@ -1,5 +1,7 @@
 """The velocities worth trying: peaks of the matched filter for a Gaussian spectrum."""
 
+from functools import partial
+from operator import getitem
 from typing import NamedTuple
 
 import jax
@@ -10,6 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from bayesrv.inversion.gate import Held
 from bayesrv.inversion.gate.grids import Grids
+from bayesrv.inversion.gate.lanes import apart, inner
 
 _NARROW_ENOUGH = 0.72
 """A kernel suits an echo when it finds this share of the coherent power that the widest finds."""
@@ -40,20 +43,28 @@ class Candidates(NamedTuple):
 
 
 def periodogram(
-    grids: Grids, fourier: Float[Array, "pulse 2 step"], samples: Complex[Array, " pulse"]
-) -> Float[Array, " line"]:
-    """Power on the lines within the reach of `fourier`, summed over carriers.
+    grids: Grids, fourier: Float[Array, "2 step pulse"], parts: Float[Array, "pulse 2 gate"]
+) -> Float[Array, "line gate"]:
+    """Power of samples, given in real and imaginary `parts`, on the lines that `fourier` reaches.
 
-    The same four sums serve a velocity and its negative.
+    Carriers are summed. The same four sums serve a velocity and its negative.
     """
-    x = samples * grids.carriers
-    sums = jnp.vstack([x.real, x.imag]) @ fourier.reshape(len(fourier), -1)
-    parts = jnp.split(sums.ravel(), 4 * len(x))
-    real, imag = parts[: 2 * len(x)], parts[2 * len(x) :]
-    fours = list(zip(real[::2], real[1::2], imag[::2], imag[1::2], strict=True))
-    away = sum((a + d) ** 2 + (c - b) ** 2 for a, b, c, d in fours)
-    towards = sum((a - d) ** 2 + (c + b) ** 2 for a, b, c, d in fours)
-    return jnp.concatenate([jnp.flip(towards)[:-1], jnp.asarray(away)[:-1]])
+    sums = jnp.tensordot(fourier, grids.carriers.T[:, :, None, None] * parts[:, None], 1)
+    fours = [
+        (sums[0, :, n, 0], sums[1, :, n, 0], sums[0, :, n, 1], sums[1, :, n, 1])
+        for n in range(len(grids.carriers))
+    ]
+    away = jnp.asarray(sum((a + d) ** 2 + (c - b) ** 2 for a, b, c, d in fours))
+    towards = jnp.asarray(sum((a - d) ** 2 + (c + b) ** 2 for a, b, c, d in fours))
+    return jnp.concatenate([towards[:0:-1], away[:-1]])
+
+
+def smooth(grids: Grids, windows: Float[Held, "tap block gate"]) -> Float[Held, "kernel trial gate"]:
+    """Averages under each kernel of ``lines[grids.windows]``. Works on NumPy arrays too."""
+    (n_kernels, _, n_taps), (_, n_blocks, n_gates) = grids.smoothing.shape, windows.shape
+    smoothed = grids.smoothing.reshape(-1, n_taps) @ windows.reshape(n_taps, -1)
+    smoothed = smoothed.reshape(n_kernels, -1, n_blocks, n_gates)
+    return smoothed.swapaxes(1, 2).reshape(n_kernels, -1, n_gates)
 
 
 def first_max(values: Float[Array, "n ..."]) -> Array:
@@ -65,90 +76,102 @@ def first_max(values: Float[Array, "n ..."]) -> Array:
 
 def search(
     grids: Grids,
-    samples: Complex[Array, " pulse"],
-    weight: Float[Array, " pulse"],
+    samples: Complex[Array, "gate pulse"],
+    weight: Float[Array, "gate pulse"],
     *,
-    notch: Float[Array, " line"] | None = None,
-    least_width: Array | float = 0.0,
+    boost: Float[Array, "kernel trial gate"] | float = 1.0,
+    least_width: Float[Array, " gate"] | float = 0.0,
 ) -> Candidates:
-    """Find the aliases of the strongest echo in `samples`, of which `weight` marks the useful.
+    """Find the aliases of the strongest echo in each gate; `weight` marks the useful samples.
 
-    If a filter has taken the share `notch` out of each line, those velocities are filled in from
-    the ones around them, so that an echo that straddles it keeps its place.
+    `boost` makes up for a filter's notch, so that an echo that straddles it keeps its place.
+    Inside, the gates are on the last axis: see `lanes`.
     """
-    energy = (samples.real**2 + samples.imag**2).sum()
-    excess = _smooth(grids, periodogram(grids, grids.fourier, samples))
-    if notch is not None:
-        excess *= (1 - notch.mean()) / jnp.maximum(1 - _smooth(grids, notch), 0.4)
-    excess -= energy
-    pairs = jnp.maximum(grids.kernels @ weight @ weight, 1e-6)
-    coherent = excess / pairs[:, None]
-    mean_power = jnp.maximum(energy / jnp.maximum((weight**2).sum(), 1), 1e-30)
-    spread = mean_power * jnp.sqrt(jnp.maximum(grids.kernels**2 @ weight**2 @ weight**2, 1e-6))
+    real, imag, weight = apart(lambda z, w: (z.real.T, z.imag.T, w.T), samples, weight)
+    energy = (real**2 + imag**2).sum(axis=0)
+    lines = periodogram(grids, grids.fourier, jnp.stack([real, imag], axis=1))
+    pairs, squared_pairs = (
+        jnp.maximum(inner(jnp.tensordot(k.swapaxes(0, 1), w, 1), w[:, None]), 1e-6)
+        for k, w in ((grids.kernels, weight), (grids.kernels**2, weight**2))
+    )
+    excess = smooth(grids, apart(getitem, lines, grids.windows)) * boost - energy
+    mean_power = jnp.maximum(energy / jnp.maximum((weight**2).sum(axis=0), 1), 1e-30)
+    spread = mean_power * jnp.sqrt(squared_pairs)
 
     # The limit is soft, as an echo just inside it may peak just outside.
     slack = 0.05 * grids.separation
     outside = jnp.abs(grids.velocity) > grids.max_velocity + 3 * slack + grids.kernel_widths[0]
-    heights = jnp.where(outside, -jnp.inf, coherent).max(axis=1)
-    suits = (heights >= _NARROW_ENOUGH * heights[-1]) & (grids.kernel_widths >= least_width)
-    kernel = jnp.argmax(suits.at[-1].set(True))
-    curve = coherent[kernel]
+    barred = jnp.where(outside, -jnp.inf, 0).astype(energy.dtype)[:, None]
+    excess = apart(lambda same: same, excess)
+    heights = (excess + barred).max(axis=1) / pairs
+    suits = heights >= _NARROW_ENOUGH * heights[-1]
+    kernel = first_max(1.0 * (suits & (grids.kernel_widths[:, None] >= least_width)).at[-1].set(True))
+    chosen = (np.arange(len(pairs))[:, None] == kernel) / pairs
+    curve = inner(excess, chosen[:, None])
 
-    left, right = jnp.roll(curve, 1), jnp.roll(curve, -1)
-    shift = jnp.clip(0.5 * (right - left) / jnp.maximum(2 * curve - left - right, 1e-30), -1, 1)
-    velocity = grids.velocity + shift * (grids.velocity[1] - grids.velocity[0])
-    height = curve + 0.25 * (right - left) * shift
-    # Points that are not peaks come last, and matter only if the limit holds no peak at all.
-    peaks = (curve >= left) & (curve >= right)
-    scale = jnp.abs(curve).max()
-    # Of equal aliases, the slowest should come first.
+    noise = (spread * chosen).sum(axis=0)
+    velocity, unusual, merit = apart(partial(_merits, grids), curve, noise, barred)
+    index, peak = _pick(grids, velocity, merit)
+    at = partial(jnp.take_along_axis, indices=index, axis=0, mode="promise_in_bounds")
+    found = peak > -jnp.inf
+    is_peak = at(_peaks(curve))
+    velocity = at(velocity)
     speed = jnp.abs(velocity) / grids.usual_velocity
-    unusual = jnp.clip(_UNUSUAL_SLOPE * (speed - 1), 0, _UNUSUAL) * (
-        grids.max_velocity > grids.usual_velocity
-    )
-    merit = (
-        height - scale * (2e-3 * speed + 3 * ~peaks) - unusual * spread[kernel] / pairs[kernel] / 4
-    )
-
-    def pick(merit: Array, _: Array) -> tuple[Array, Held]:
-        best = first_max(merit)
-        taken = jnp.abs(velocity - velocity[best]) < grids.separation
-        return jnp.where(taken, -jnp.inf, merit), (best, merit[best] > -jnp.inf)
-
-    _, (index, found) = jax.lax.scan(pick, jnp.where(outside, -jnp.inf, merit), grids.ranks)
-    found &= peaks[index] | (grids.ranks == 0)
-    velocity = jnp.where(peaks[index], velocity[index], grids.velocity[index])
+    velocity = jnp.where(is_peak, velocity, grids.velocity[index])
     inside = log_ndtr((grids.max_velocity - jnp.abs(velocity)) / slack)
-    log_prior = inside - unusual[index] - 0.02 * speed[index]
+    log_prior = jnp.maximum(inside - at(unusual) - 0.02 * speed, -20)
+    found &= is_peak | (grids.ranks[:, None] == 0)
 
     # The rough likelihood is that of a first-order autoregression.
-    products = samples * samples[grids.previous].conj()
-    summed = jnp.concatenate([products.real, products.imag]) @ grids.turns
-    n_pairs = jnp.maximum(weight @ weight[grids.previous], 1)
-    coherence = jnp.clip(summed[index] / (n_pairs * mean_power), 0, 0.97)
+    real_0, imag_0 = real[grids.previous], imag[grids.previous]
+    products = jnp.concatenate([real * real_0 + imag * imag_0, imag * real_0 - real * imag_0])
+    n_pairs = jnp.maximum((weight * weight[grids.previous]).sum(axis=0), 1)
+    coherence = jnp.clip(at(grids.turns @ products) / (n_pairs * mean_power), 0, 0.97)
     rough = -n_pairs * jnp.log1p(-(coherence**2))
     return Candidates(
-        velocity=velocity,
-        log_prior=jnp.where(found, jnp.maximum(log_prior, -20), -jnp.inf),
-        handicap=rough - rough[0],
-        width=_width(grids, heights, kernel),
+        velocity=velocity.T,
+        log_prior=jnp.where(found, log_prior, -jnp.inf).T,
+        handicap=(rough - rough[0]).T,
+        width=jax.vmap(partial(_width, grids), (1, 0))(heights, kernel),
         score=_score(jnp.maximum(heights * pairs, 0) / energy, energy / spread),
     )
 
 
-def _smooth(grids: Grids, lines: Float[Array, " line"]) -> Float[Array, "kernel trial"]:
-    n_shifts, block, n_kernels, n_trials = grids.smoothing.shape
-    n_blocks = grids.velocity.size // n_trials
-    spare = (lines.size - (n_blocks + n_shifts - 1) * block) // 2
-    blocks = lines[spare : lines.size - spare].reshape(-1, block)
-    windows = jnp.hstack([blocks[shift : shift + n_blocks] for shift in range(n_shifts)])
-    smoothed = windows @ grids.smoothing.reshape(n_shifts * block, -1)
-    return smoothed.reshape(n_blocks, n_kernels, n_trials).swapaxes(0, 1).reshape(n_kernels, -1)
+def _peaks(curve: Array) -> Array:
+    return (curve >= jnp.roll(curve, 1, axis=0)) & (curve >= jnp.roll(curve, -1, axis=0))
 
 
-def _score(excess: Float[Array, " kernel"], precision: Float[Array, " kernel"]) -> Array:
+def _merits(grids: Grids, curve: Array, noise: Array, barred: Array) -> tuple[Array, Array, Array]:
+    """For each trial: the velocity of the nearest top, how unusual that is, and its merit."""
+    left, right = jnp.roll(curve, 1, axis=0), jnp.roll(curve, -1, axis=0)
+    shift = jnp.clip(0.5 * (right - left) / jnp.maximum(2 * curve - left - right, 1e-30), -1, 1)
+    velocity = grids.velocity[:, None] + shift * (grids.velocity[1] - grids.velocity[0])
+    height = curve + 0.25 * (right - left) * shift
+    speed = jnp.abs(velocity) / grids.usual_velocity
+    unusual = jnp.clip(_UNUSUAL_SLOPE * (speed - 1), 0, _UNUSUAL)
+    unusual *= grids.max_velocity > grids.usual_velocity
+    # Of equal aliases, the slowest should come first. Points that are not peaks come last, and
+    # matter only if the limit holds no peak at all.
+    height -= jnp.abs(curve).max(axis=0) * (2e-3 * speed + 3 * ~_peaks(curve))
+    return velocity, unusual, height - unusual * noise / 4 + barred
+
+
+def _pick(grids: Grids, velocity: Array, merit: Array) -> tuple[Array, Array]:
+    """(alias, gate) the best trials that are far enough apart, and their merits."""
+
+    def pick(merit: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
+        best = first_max(merit)
+        here = jnp.where(np.arange(len(merit), dtype="i4")[:, None] == best, velocity, 0).sum(axis=0)
+        taken = jnp.abs(velocity - here) < grids.separation
+        return jnp.where(taken, -jnp.inf, merit), (best, merit.max(axis=0))
+
+    return jax.lax.scan(pick, merit, grids.ranks)[1]
+
+
+def _score(excess: Float[Array, "kernel gate"], precision: Float[Array, "kernel gate"]) -> Array:
     """The normal score of the highest relative `excess`, which has a Gamma law's long tail."""
-    return jnp.nan_to_num(precision * jnp.sqrt(2 * jnp.abs(excess - jnp.log1p(excess)))).max()
+    scores = precision * jnp.sqrt(2 * jnp.abs(excess - jnp.log1p(excess)))
+    return jnp.nan_to_num(scores).max(axis=0)
 
 
 def _width(grids: Grids, heights: Float[Array, " kernel"], kernel: Array) -> Float[Array, ""]:

@@ -14,7 +14,7 @@ from bayesrv.inversion.gate import model
 from bayesrv.inversion.gate.band_fit import fit_bands
 from bayesrv.inversion.gate.bands import N_UNKNOWNS, Prior, Response
 from bayesrv.inversion.gate.grids import Grids
-from bayesrv.inversion.gate.lanes import choose
+from bayesrv.inversion.gate.lanes import BLOCK, gates_first
 from bayesrv.inversion.gate.model import GateFit, Reference, Residual
 from bayesrv.inversion.gate.search import Candidates, first_max, periodogram
 from bayesrv.inversion.gate.tables import COARSE, SNR_STEP, SNRS, Tables
@@ -22,21 +22,19 @@ from bayesrv.solve import map_blocks
 
 _STEP = 0.3
 """Of a width: as far as the likelihood is trusted to be a parabola in velocity."""
-_BLOCK = 64
-"""Gates in a block: so few that its arrays stay in a core's cache."""
 
 
 class Best(NamedTuple):
-    """The Gaussian spectrum that fits a gate best."""
+    """The Gaussian spectrum that fits each gate best."""
 
-    velocity: Float[Array, ""]
+    velocity: Float[Array, " gate"]
     width: Array
     """Index into the tables."""
     snr: Array
     """Index into the tables' coarse axis."""
-    energy: Float[Array, ""]
+    energy: Float[Array, " gate"]
     """The whole whitened power."""
-    filtered: Float[Array, "2 pulse"]
+    filtered: Float[Array, "pulse 2 gate"]
     """The inverse covariance times the samples, brought to rest: real and imaginary parts."""
 
 
@@ -63,7 +61,7 @@ def invert_tabled(
     A block is quicker the fewer aliases its gates leave in doubt, and the more alike their widths.
     """
     block = partial(_invert_block, grids, tables, deviation)
-    return map_blocks(block, samples.shape[:1], samples, power_prior, candidates, chunk=_BLOCK)
+    return map_blocks(block, samples.shape[:1], samples, power_prior, candidates, chunk=BLOCK)
 
 
 def _invert_block(
@@ -108,11 +106,11 @@ def weigh(
         return (
             log_weights.at[:, alias].set(jnp.where(wanted, exact, log_weights[:, alias])),
             jnp.where(better, exact, lead),
-            choose(better, trial, best),
+            jax.tree.map(partial(jnp.where, better), trial, best),
         )
 
     zero, index = jnp.zeros_like(power_prior[:, 0]), jnp.zeros(len(samples), jnp.int32)
-    none = Best(zero, index, index, zero, jnp.zeros((len(zero), 2, samples.shape[1]), zero.dtype))
+    none = Best(zero, index, index, zero, jnp.zeros((samples.shape[1], 2, len(zero)), zero.dtype))
     start = candidates.handicap + candidates.log_prior, zero, none
     log_weights, _, best = jax.lax.fori_loop(0, jnp.maximum(contenders.max(), 1), add, start)
     return log_weights, best
@@ -154,7 +152,7 @@ def _evidence(
     variance, reach = tables.velocity_sd[at[:2]] ** 2, _STEP * tables.widths[width]
     step = jnp.clip(slope * variance, -reach, reach)
     evidence = logsumexp(joint, axis=0) + step * (slope - 0.5 * step / variance)
-    return evidence, Best(velocity, width, snr, energies[at], filtered.transpose(2, 1, 0))
+    return evidence, Best(velocity, width, snr, energies[at], filtered)
 
 
 def _by_width(function: Callable[[Array], Array], width: Array, shape: tuple[int, ...]) -> Array:
@@ -175,12 +173,11 @@ def whiten(
     grids: Grids, tables: Tables, deviation: Array, power_prior: Array, best: Best
 ) -> Whitened:
     """Band powers and residuals of a block of gates, each under its best Gaussian spectrum."""
-    filtered = jax.lax.complex(best.filtered[:, 0], best.filtered[:, 1])
-    lines = jax.vmap(partial(periodogram, grids, tables.fourier))(filtered)
-    shape = tables.band_weights.shape[1], len(lines)
-    bands = _by_width(lambda index: tables.band_weights[index] @ lines.T, best.width, shape)
+    lines = periodogram(grids, tables.fourier, best.filtered)
+    shape = tables.band_weights.shape[1], best.width.size
+    bands = _by_width(lambda index: tables.band_weights[index] @ lines, best.width, shape)
     describe = partial(_describe, grids, tables, deviation)
-    return jax.vmap(describe)(power_prior, best, filtered, bands.T)
+    return jax.vmap(describe)(power_prior, *gates_first((best, bands)))
 
 
 def _describe(
@@ -189,7 +186,6 @@ def _describe(
     deviation: Array,
     power_prior: Array,
     best: Best,
-    filtered: Array,
     bands: Array,
 ) -> Whitened:
     at = best.width, best.snr
@@ -197,7 +193,7 @@ def _describe(
     scale = jnp.exp(log_scale)
     powers = jnp.concatenate([bands, jnp.full(2, best.energy)]) / (scale * tables.band_means[at])
 
-    filtered *= model.signals(grids, best.velocity)
+    filtered = jax.lax.complex(*best.filtered.T) * model.signals(grids, best.velocity)
     at_rest = model.square(grids.carriers @ filtered)
     line = jnp.round((-best.velocity - grids.lines[0]) / (grids.lines[1] - grids.lines[0]))
     error = filtered * jax.lax.rsqrt(jnp.maximum(tables.precision[at], 1e-12))

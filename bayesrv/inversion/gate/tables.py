@@ -14,7 +14,6 @@ from bayesrv.inversion.gate import Held
 from bayesrv.inversion.gate.bands import (
     BUMP,
     CENTRES,
-    N_ROWS,
     Response,
     independent_counts,
     line_shares,
@@ -83,7 +82,7 @@ def make_tables(
     used = np.flatnonzero(tables.band_weights.any(axis=(0, 1)))
     reach = max(half - used[0], used[-1] + 1 - half)
     return tables._replace(
-        fourier=grids.fourier[..., : reach + 1],
+        fourier=single(grids.fourier[:, : reach + 1]),
         recorded=single(mask),
         band_weights=tables.band_weights[..., half - reach : half + reach],
     )
@@ -109,10 +108,11 @@ def _one_width(grids: Grids, mask: np.ndarray, width: float) -> Tables:
     bands = np.array([(modes[:, w > 0] * w[w > 0]) @ modes[:, w > 0].conj().T for w in used])
     narrow = correlation(rate, BUMP * width) * pairs
     shifted = np.exp(1j * width * np.outer(CENTRES, rate))[:, :, None] * vectors
-    bumps = shifted.mT @ narrow @ shifted.conj()
+    bumps = shifted.mT @ (narrow @ shifted.view(float)).view(complex).conj()
 
     coarse, snrs = gains[:, ::COARSE].T, SNRS[::COARSE]
-    levels = [_one_level(bands, bumps, gain, snr) for gain, snr in zip(coarse, snrs, strict=True)]
+    given = np.einsum("bii->bi", bands).real, _packed(np.concatenate([bands, bumps]))
+    levels = [_one_level(*given, gain, snr) for gain, snr in zip(coarse, snrs, strict=True)]
     line_means = (coarse @ np.abs(modes) ** 2).reshape(len(coarse), -1, lines.size).sum(axis=1)
     band_means, response = jax.tree.map(lambda *level: np.array(level), *levels)
     return Tables(
@@ -133,18 +133,30 @@ def _one_width(grids: Grids, mask: np.ndarray, width: float) -> Tables:
 
 
 def _one_level(
-    bands: np.ndarray, bumps: np.ndarray, gain: np.ndarray, snr: float
+    bands: np.ndarray, matrices: np.ndarray, gain: np.ndarray, snr: float
 ) -> tuple[np.ndarray, Response]:
-    """Means and response of the rows, from their matrices in the reference's eigenbasis."""
-    root = np.sqrt(np.outer(gain, gain))
-    whole = np.diag((gain > 0) + 0j)[None]
-    rows = np.concatenate([bands * root, whole, whole])
-    means = np.einsum("bii->b", rows).real
-    background = np.einsum("bii,i->b", rows, gain).real / means
-    flat = rows.reshape(N_ROWS, -1).view(float) / means[:, None]
-    response = snr * flat @ (bumps * root).reshape(CENTRES.size, -1).view(float).T
-    # There is no clutter here: its row repeats the last, and the two share their weight.
-    covariance = flat @ flat.T
-    count = independent_counts(covariance)
+    """Means and response of the rows.
+
+    `bands` (band, mode) are the diagonals of their matrices in the reference's eigenbasis, and
+    `matrices` the `_packed` whole of those and of the bumps'.
+    """
+    n_bands, count = len(bands), (gain > 0).sum()
+    first, second = np.triu_indices(gain.size)
+    traces = (matrices[:n_bands] * np.repeat(gain[first] * gain[second], 2)) @ matrices.T
+    # The last row is the whole whitened power. There is no clutter here, so the row before
+    # repeats it, and the two share their weight.
+    means = np.append(bands @ gain, [count, count])
+    background = np.append(bands @ gain**2, [gain.sum()] * 2) / means
+    whole = matrices[n_bands:, 2 * np.flatnonzero(first == second)] @ gain
+    response = snr * np.vstack([traces[:, n_bands:], whole, whole]) / means[:, None]
+    overlap = traces[:, :n_bands] / np.outer(means[:-2], means[:-2])
+    covariance = np.pad(overlap, (0, 2), constant_values=1 / count)
     parts = np.vstack([np.maximum(response.T, 0), 0 * means, background])
-    return means, Response(parts, covariance, count)
+    return means, Response(parts, covariance, independent_counts(covariance))
+
+
+def _packed(matrices: np.ndarray) -> np.ndarray:
+    """Hermitian matrices as real vectors, whose dot products are the traces of their products."""
+    first, second = np.triu_indices(matrices.shape[-1])
+    upper = matrices[:, first, second] * np.where(first == second, 1, 2**0.5)
+    return np.ascontiguousarray(upper).view(float)
