@@ -91,6 +91,8 @@ def invert_dense(
     plain_odds = jax.nn.logsumexp(log_weights, axis=1) - _OCCAM - log_empty
     fit = fit._replace(log_odds=jnp.maximum(fit.log_odds, plain_odds))
     following, settled = jax.vmap(partial(_next_state, grids))(gates, states, found, level)
+    # A poor fit may be the fault of a reference that had no shape yet.
+    settled &= (fit.status == 0) | states.shape.any(axis=1)
     residual = jax.vmap(_residual)(gates, states, following, filtered.samples)
     bumps = found.mean_bumps * states.power[:, None]
     return Round(fit, following, settled, bumps, reference, residual)

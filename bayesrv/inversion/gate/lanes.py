@@ -86,6 +86,6 @@ def inverse_factor(matrix: Float[Array, "n n gate"]) -> Float[Array, "n n gate"]
         multiples = jnp.where(column > k, pivots / pivot, 0)[:, None]
         return jnp.where((column == k) & (row > k), -multiples, work - multiples * pivots)
 
-    work = jax.lax.fori_loop(0, index.size, eliminate, matrix)
+    work = jax.lax.fori_loop(0, index.size, eliminate, matrix, unroll=2)
     unit = jnp.where(row > column, work, row == column)
     return unit * jax.lax.rsqrt(work[index, index])[:, None]
