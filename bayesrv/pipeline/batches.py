@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -48,8 +49,12 @@ def invert_batches(
     fields = {"STATUS": np.full(shape, Status.NO_DATA.value, np.int16)}
     work = partial(_invert_batch, recording, choices, ranges.size, profile)
     read = ((batch, rays.read(recording, batch)) for batch in batches)
+    # Some gate of a large recording is sure to need its own covariance.
+    prepare = (
+        engine_for(batches[0].schedule, choices.settings).prepare if len(batches) > 4 else None
+    )
     with tqdm(total=shape[0], desc="invert", unit="ray", disable=not progress, leave=False) as bar:
-        for batch, found, options in _in_threads(work, read):
+        for batch, found, options in _in_threads(work, read, prepare):
             for name, values in found.items():
                 if name not in fields:
                     fields[name] = np.full(shape, np.nan, np.float32)
@@ -83,7 +88,7 @@ def _invert_batch(
         [rays.earlier_pulses(recording, batch, ray, layout.ranges[-1]) for ray in batch.rays],
     )
     engine = engine_for(batch.schedule, choices.settings)
-    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+    with _precision():
         fits, residual = invert_singly(engine, given, layout)
         invert_overlay(engine, given, layout, n_wanted, fits, residual)
 
@@ -94,13 +99,27 @@ def _invert_batch(
     return batch, fields, aliases
 
 
-def _in_threads(work: Callable[..., Any], jobs: Iterable[tuple]) -> Iterator[Any]:
-    """``work(*job)`` for each job as it ends, on every core, with few jobs in memory at once."""
+@contextmanager
+def _precision() -> Iterator[None]:
+    """JAX's settings are each thread's own."""
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        yield
+
+
+def _in_threads(
+    work: Callable[..., Any], jobs: Iterable[tuple], head_start: Callable[[], None] | None
+) -> Iterator[Any]:
+    """``work(*job)`` for each job as it ends, on every core, with few jobs in memory at once.
+
+    One thread begins with `head_start`, which does what the jobs would otherwise have to.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     n_threads = min(cores or 1, _MOST_THREADS)
     running: set[Future] = set()
     pool = ThreadPoolExecutor(n_threads)
     try:
+        if head_start:
+            pool.submit(_precision()(head_start))
         for job in jobs:
             running.add(pool.submit(work, *job))
             if len(running) > n_threads:

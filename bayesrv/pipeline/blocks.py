@@ -28,5 +28,6 @@ def in_blocks(function: Callable[..., Any], arrays: tuple, size: int) -> Any:
         rows = np.arange(start, start + size)
         chosen = slice(start, start + size) if start + size <= count else rows.clip(max=count - 1)
         block = jax.tree.unflatten(structure, [leaf[chosen] for leaf in leaves])
-        results.append(jax.tree.map(np.asarray, function(*block, rows < count)))
+        results.append(function(*block, rows < count))
+    # Only now are the results awaited, so the device has had no pause between blocks.
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

@@ -1,15 +1,16 @@
 """The per-gate inversions of one schedule, over NumPy arrays of any length."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from threading import Lock
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from bayesrv.inversion.gate import bands, clutter, dense, messages, tabled
-from bayesrv.inversion.gate.covariance import Gate, State, first_state
+from bayesrv.inversion.gate.covariance import Gate, State, each_gate, first_state
 from bayesrv.inversion.gate.grids import Grids, make_grids
 from bayesrv.inversion.gate.lanes import BLOCK
 from bayesrv.inversion.gate.model import FEWEST_PULSES, GateFit, Residual, by_gaps, square
@@ -18,14 +19,13 @@ from bayesrv.inversion.gate.tables import Tables, make_tables
 from bayesrv.pipeline.blocks import in_blocks, put, take
 from bayesrv.pipeline.kernels import compiled
 from bayesrv.schedule import Schedule
-from bayesrv.solve import map_blocks
 from bayesrv.status import Status
 
 _WORTH_A_TABLE = 300
 """Gates with the same gaps for which tables cost less than factorising each."""
 _MOST_ROUNDS = 5
-_TABLED, _DENSE, _SENT = 4 * BLOCK, BLOCK, BLOCK // 4
-"""Gates in a block."""
+_BLOCKS = 16
+"""Blocks of the cheap kernels in one call."""
 
 _building = Lock()
 
@@ -121,19 +121,24 @@ class Engine:
                 gates = gates._replace(others=self._no_others, slip=0 * gates.recorded)
             return compiled(dense.invert_dense)(*self._shared, gates, states, wanted)
 
-        return in_blocks(block, (gates, states), self._size(_DENSE))
+        return in_blocks(block, (gates, states), self._size)
+
+    def prepare(self) -> None:
+        """Compile `round`, the largest kernel, before it is needed."""
+        ones = np.ones((1, self.schedule.times.size), np.float32)
+        self.round(Gate(ones + np.complex64(0), ones, ones[:, :2]), first_state(ones[:, 0]))
 
     def send(
         self, gates: Gate, outcome: dense.Round, blocks: np.ndarray
     ) -> tuple[messages.Message, Residual]:
         """What ranges that share their samples tell the others after a round."""
         block = partial(compiled(messages.send), *self._shared[:2])
-        return in_blocks(block, (gates, outcome, blocks), self._size(_SENT))
+        return in_blocks(block, (gates, outcome, blocks), -(-self._size // 4))
 
     def search(self, samples: np.ndarray, recorded: np.ndarray) -> Candidates:
         """The peaks of the matched filter in each gate."""
         block = partial(compiled(_search), self._shared[0])
-        return in_blocks(lambda *given: block(*given[:2]), (samples, recorded), self._size(_TABLED))
+        return in_blocks(block, (samples, recorded), _BLOCKS * self._size)
 
     def _from_tables(
         self, tables: Tables, gates: Gate, index: np.ndarray
@@ -144,22 +149,23 @@ class Engine:
         order = np.lexsort((found.width, found.contenders))
         rows = index[order]
         arrays = gates.samples[rows], gates.power_prior[rows], take(found, order)
-        block = partial(compiled(tabled.invert_tabled), self._shared[0], tables, self._shared[2])
-        return rows, in_blocks(lambda *given: block(*given[:3]), arrays, self._size(_TABLED))
+        block = partial(compiled(_invert_tabled), self._shared[0], tables, self._shared[2])
+        return rows, in_blocks(block, arrays, _BLOCKS * self._size)
 
     @cached_property
     def _no_others(self) -> jax.Array:
         """Zeros in place of None let gates with and without overlay share the compiled code."""
         count = self.schedule.times.size
-        return jax.device_put(np.zeros((self._size(_DENSE), count, count), np.complex64))
+        return jax.device_put(np.zeros((self._size, count, count), np.complex64))
 
     @cached_property
     def _shared(self) -> tuple:
         return jax.device_put((self.grids, self.ground, bands.deviation_of(self.settings.shape)))
 
-    def _size(self, usual: int) -> int:
-        """Gates in a block: `usual` for up to 96 pulses, and fewer for more."""
-        return max(usual >> (self.schedule.times.size // 97).bit_length(), 1)
+    @property
+    def _size(self) -> int:
+        """Gates in a block: fewer for more than 96 pulses."""
+        return max(BLOCK >> (self.schedule.times.size // 97).bit_length(), 1)
 
 
 @lru_cache(maxsize=16)
@@ -168,8 +174,19 @@ def engine_for(schedule: Schedule, settings: Settings) -> Engine:
     return Engine(schedule, settings)
 
 
-def _search(grids: Grids, samples: jax.Array, recorded: jax.Array) -> Candidates:
-    return map_blocks(partial(search, grids), samples.shape[:1], samples, recorded, chunk=BLOCK)
+def _search(grids: Grids, *arrays: Any) -> Candidates:
+    return _each_block(partial(search, grids), *arrays)
+
+
+def _invert_tabled(grids: Grids, tables: Tables, deviation: jax.Array, *arrays: Any) -> tuple:
+    return _each_block(partial(tabled.invert_tabled, grids, tables, deviation), *arrays)
+
+
+def _each_block(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function` of each part of the `arrays` that the last of them marks as wanted."""
+    *parts, wanted = jax.tree.map(lambda a: a.reshape(_BLOCKS, -1, *a.shape[1:]), arrays)
+    found = each_gate(function, wanted[:, 0], *parts)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
 
 
 def mean_power(gates: Gate) -> np.ndarray:

@@ -39,12 +39,14 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    folder = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir
+    config = jax.config.values
+    folder = config["jax_enable_compilation_cache"] and config["jax_compilation_cache_dir"]
     if not folder or not Path(folder).is_dir():
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    settings = jax.default_backend(), jax.config.x64_enabled, jax.config.jax_default_matmul_precision
+    precision = config["jax_default_matmul_precision"]
+    settings = jax.default_backend(), config["jax_enable_x64"], precision
     recipe = repr((_code(), function.__module__, function.__name__, structure, shapes, settings))
     path = Path(folder) / f"bayesrv-{hashlib.sha256(recipe.encode()).hexdigest()}.trace"
     with _tracing:

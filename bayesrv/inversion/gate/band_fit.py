@@ -12,7 +12,14 @@ from jaxtyping import Array, Bool, Float
 
 from bayesrv.inversion.gate import bands
 from bayesrv.inversion.gate.bands import BASIS, CLUTTER, N_BUMPS, N_NAMED, N_ROWS, Prior, Response
-from bayesrv.inversion.gate.lanes import apart, gates_first, gates_last, inner, inverse_factor, product
+from bayesrv.inversion.gate.lanes import (
+    apart,
+    gates_first,
+    gates_last,
+    inner,
+    inverse_factor,
+    product,
+)
 
 _PARABOLA_SD = (10.0, 3.0, 1.5)
 """Only keeps the parabola from running away: the priors that matter are on the moments."""

@@ -61,7 +61,7 @@ class Response(NamedTuple):
     parts: Float[Held, "part row"]
     """The bumps, per share of the reference's power; the clutter; and the background, which is
     the noise and all other echoes."""
-    covariance: Float[Array, "row row"]
+    covariance: Float[Held, "row row"]
     """Of the relative band powers."""
     weight: Float[Array, " row"]
     """Independent samples that each row adds to the others."""
@@ -103,7 +103,7 @@ def line_shares(lines: np.ndarray, spread: float) -> np.ndarray:
     return shares / shares.sum(axis=0)
 
 
-def independent_counts(covariance: Array) -> Array:
+def independent_counts(covariance: Held) -> Held:
     """Weights that make correlated powers count as independent ones: ``covariance @ w = 1``.
 
     `covariance` (row, row) is that of the relative band powers. Multiplicative updates keep the

@@ -46,14 +46,16 @@ def apply_bank(grids: Grids, ground: Ground, gate: Gate, state: State, velocity:
     apart = white[None]
     if len(grids.members) > 1:
         apart = white.at[grids.members].get(mode="fill", fill_value=0)
-    real, imag = covariance.gram(apart.mT)
-    cross, own = (real**2 + imag**2).sum(axis=0), jnp.diagonal(real, axis1=1, axis2=2).sum(axis=0)
+    gram = covariance.packed_gram(apart.mT)
+    # A squared magnitude is the mean of two of these squares, across the diagonal.
+    squares, own = (gram**2).sum(axis=0), jnp.diagonal(gram, axis1=1, axis2=2).sum(axis=0)
     shares = bands.line_shares(offsets, bands.BUMP)
     weights = block_diag(shares, np.ones((ground.modes.shape[2], 1)), 1).astype(np.float32)
+    cross, slowest = weights.T @ squares @ weights, offsets.size
     return Filtered(
-        weights.T @ cross @ weights,
+        (cross + cross.T) / 2,
         own @ weights,
-        cross[-1, offsets.size] / own[offsets.size],
+        (squares[-1, slowest] + squares[slowest, -1]) / 2 / own[slowest],
         covariance.log_determinant(factor),
         covariance.whiten(factor, white[:, -1], back=True),
     )

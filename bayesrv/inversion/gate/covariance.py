@@ -193,11 +193,20 @@ def whiten(factor: Array, columns: Array, *, back: bool = False) -> Array:
     return solve_triangular(factor, columns, lower=True, trans=2 * back)
 
 
-def gram(rows: Complex[Array, "*batch row column"]) -> tuple[Array, Array]:
-    """Real and imaginary parts of ``conj(rows) @ rows.T``, in three real products for four."""
+def packed_gram(rows: Complex[Array, "*batch row column"]) -> Float[Array, "*batch row row"]:
+    """The real plus the imaginary part of ``conj(rows) @ rows.T``.
+
+    That takes half the work of the whole and loses nothing, as one part is symmetric and the other
+    antisymmetric.
+    """
     real, imag = rows.real, rows.imag
-    mixed = real @ imag.mT
-    return real @ real.mT + imag @ imag.mT, mixed - mixed.mT
+    return real @ (real + imag).mT + imag @ (imag - real).mT
+
+
+def gram(rows: Complex[Array, "row column"]) -> tuple[Array, Array]:
+    """Real and imaginary parts of ``conj(rows) @ rows.T``."""
+    packed = packed_gram(rows) / 2
+    return packed + packed.T, packed - packed.T
 
 
 def log_determinant(factor: Array) -> Float[Array, ""]:

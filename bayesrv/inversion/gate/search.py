@@ -59,7 +59,9 @@ def periodogram(
     return jnp.concatenate([towards[:0:-1], away[:-1]])
 
 
-def smooth(grids: Grids, windows: Float[Held, "tap block gate"]) -> Float[Held, "kernel trial gate"]:
+def smooth(
+    grids: Grids, windows: Float[Held, "tap block gate"]
+) -> Float[Held, "kernel trial gate"]:
     """Averages under each kernel of ``lines[grids.windows]``. Works on NumPy arrays too."""
     (n_kernels, _, n_taps), (_, n_blocks, n_gates) = grids.smoothing.shape, windows.shape
     smoothed = grids.smoothing.reshape(-1, n_taps) @ windows.reshape(n_taps, -1)
@@ -105,7 +107,9 @@ def search(
     excess = apart(lambda same: same, excess)
     heights = (excess + barred).max(axis=1) / pairs
     suits = heights >= _NARROW_ENOUGH * heights[-1]
-    kernel = first_max(1.0 * (suits & (grids.kernel_widths[:, None] >= least_width)).at[-1].set(True))
+    kernel = first_max(
+        1.0 * (suits & (grids.kernel_widths[:, None] >= least_width)).at[-1].set(True)
+    )
     chosen = (np.arange(len(pairs))[:, None] == kernel) / pairs
     curve = inner(excess, chosen[:, None])
 
@@ -161,7 +165,9 @@ def _pick(grids: Grids, velocity: Array, merit: Array) -> tuple[Array, Array]:
 
     def pick(merit: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
         best = first_max(merit)
-        here = jnp.where(np.arange(len(merit), dtype="i4")[:, None] == best, velocity, 0).sum(axis=0)
+        here = jnp.where(np.arange(len(merit), dtype="i4")[:, None] == best, velocity, 0).sum(
+            axis=0
+        )
         taken = jnp.abs(velocity - here) < grids.separation
         return jnp.where(taken, -jnp.inf, merit), (best, merit.max(axis=0))
 

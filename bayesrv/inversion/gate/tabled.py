@@ -14,11 +14,10 @@ from bayesrv.inversion.gate import model
 from bayesrv.inversion.gate.band_fit import fit_bands
 from bayesrv.inversion.gate.bands import N_UNKNOWNS, Prior, Response
 from bayesrv.inversion.gate.grids import Grids
-from bayesrv.inversion.gate.lanes import BLOCK, gates_first
+from bayesrv.inversion.gate.lanes import gates_first
 from bayesrv.inversion.gate.model import GateFit, Reference, Residual
 from bayesrv.inversion.gate.search import Candidates, first_max, periodogram
 from bayesrv.inversion.gate.tables import COARSE, SNR_STEP, SNRS, Tables
-from bayesrv.solve import map_blocks
 
 _STEP = 0.3
 """Of a width: as far as the likelihood is trusted to be a parabola in velocity."""
@@ -56,22 +55,10 @@ def invert_tabled(
     power_prior: Float[Array, "gate 2"],
     candidates: Candidates,
 ) -> tuple[GateFit, Residual]:
-    """Invert gates, in blocks.
+    """Invert a block of gates.
 
-    A block is quicker the fewer aliases its gates leave in doubt, and the more alike their widths.
+    That is quicker the fewer aliases they leave in doubt, and the more alike their widths are.
     """
-    block = partial(_invert_block, grids, tables, deviation)
-    return map_blocks(block, samples.shape[:1], samples, power_prior, candidates, chunk=BLOCK)
-
-
-def _invert_block(
-    grids: Grids,
-    tables: Tables,
-    deviation: Array,
-    samples: Array,
-    power_prior: Array,
-    candidates: Candidates,
-) -> tuple[GateFit, Residual]:
     log_weights, best = weigh(grids, tables, samples, power_prior, candidates)
     gates = whiten(grids, tables, deviation, power_prior, best)
     start = jnp.zeros((len(samples), N_UNKNOWNS), power_prior.dtype)
