@@ -130,7 +130,10 @@ def search(
     real_0, imag_0 = real[grids.previous], imag[grids.previous]
     products = jnp.concatenate([real * real_0 + imag * imag_0, imag * real_0 - real * imag_0])
     n_pairs = jnp.maximum((weight * weight[grids.previous]).sum(axis=0), 1)
-    coherence = jnp.clip(at(grids.turns @ products) / (n_pairs * mean_power), 0, 0.97)
+    # It peaks at the mean velocity, which for a skewed or split spectrum is not the filter's peak.
+    near = jnp.abs(grids.velocity[:, None] - velocity[:, None]) < 0.7 * grids.separation
+    summed = jnp.where(near, grids.turns @ products, 0).max(axis=1)
+    coherence = jnp.clip(summed / (n_pairs * mean_power), 0, 0.97)
     rough = -n_pairs * jnp.log1p(-(coherence**2))
     return Candidates(
         velocity=velocity.T,
