@@ -50,6 +50,17 @@ def gaussian_acf(lag: Any, power: Any, velocity: Any, width: Any, wavelength: An
     return envelope * line_acf(lag, velocity, wavelength)
 
 
+def fold_together(nyquist: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first `most` multiples of the highest `nyquist`, and how nearly all fold at each.
+
+    That is the largest distance from a whole number of folds. The least multiple at which it
+    vanishes is the extended Nyquist velocity.
+    """
+    multiples = nyquist.max() * np.arange(1, most + 1)
+    folds = multiples[:, None] / nyquist
+    return multiples, np.abs(folds - np.round(folds)).max(axis=1)
+
+
 def delay_to_range(delay: Any) -> Any:
     """Range (m) of an echo that arrives `delay` (s) after its pulse."""
     return 0.5 * SPEED_OF_LIGHT * delay

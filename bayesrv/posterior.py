@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -77,22 +77,6 @@ class Posterior:
     positive: bool | tuple[bool, ...] = field(default=False, metadata={"static": True})
     names: tuple[str, ...] = field(default=(), metadata={"static": True})
 
-    @classmethod
-    def from_covariance(
-        cls,
-        estimate: Float[Array, "*batch element"],
-        covariance: Float[Array, "*batch element element"],
-        *,
-        unit: Float[Array, "*#batch element"] | float = 1.0,
-        **fields: Any,
-    ) -> Self:
-        """Build from an estimate and a covariance that are both in multiples of `unit`.
-
-        The units stay apart because the square of a weak power underflows in float32.
-        """
-        sd, correlation = split_covariance(covariance)
-        return cls(estimate=estimate * unit, sd=sd * unit, coupling=correlation, **fields)
-
     @property
     def correlation(self) -> Float[Array, "*batch element element"]:
         """Posterior correlation between the elements."""
@@ -138,6 +122,22 @@ class Density(NamedTuple):
     """The named quantities, in the user's units, at a point."""
     axes: Mapping[str, tuple[str, Any]] = {}
     """Name and coordinate values of the axis of each variable that is a vector."""
+
+
+def from_covariance(
+    kind: Callable[..., _T],
+    estimate: Float[Array, "*batch element"],
+    covariance: Float[Array, "*batch element element"],
+    *,
+    unit: Float[Array, "*#batch element"] | float = 1.0,
+    **fields: Any,
+) -> _T:
+    """A `kind` of `Posterior`, from an estimate and a covariance in multiples of `unit`.
+
+    The units stay apart because the square of a weak power underflows in float32.
+    """
+    sd, correlation = split_covariance(covariance)
+    return kind(estimate=estimate * unit, sd=sd * unit, coupling=correlation, **fields)
 
 
 def split_covariance(

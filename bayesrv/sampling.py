@@ -44,7 +44,7 @@ def sample(
             or `dealias_spectra` ("spectrum" along "velocity" or "frequency"), `fit_acf` or
             `invert_moments` ("power", "velocity", "width", and "clutter" if it is fitted).
         seed: the same seed gives the same draws.
-        n_draws: per chain, after a warm-up of half as many.
+        n_draws: per chain, after a warm-up of half as many, or 150 if that is more.
 
     Returns:
         ArviZ data: `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x. Its `sample_stats`

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesrv.echo import SPEED_OF_LIGHT, delay_to_range, nyquist_velocity
+from bayesrv.echo import SPEED_OF_LIGHT, delay_to_range, fold_together, nyquist_velocity
 from bayesrv.errors import BayesrvError
 
 _TIME_RESOLUTION = 1e-8
@@ -162,9 +162,8 @@ class Schedule:
         )
         if nyquist.size == 0:
             return 0.0
-        candidates = nyquist.max() * np.arange(1, _FASTEST + 1)
-        cycles = candidates[:, None] / nyquist
-        unseen = (np.abs(cycles - np.round(cycles)) < 0.01).all(axis=1)
+        candidates, misfit = fold_together(nyquist, _FASTEST)
+        unseen = misfit < 0.01
         return float(candidates[unseen][0]) if unseen.any() else np.inf
 
     def ambiguity(self, sample_interval: float, n_ranges: int) -> Ambiguity:

@@ -26,7 +26,7 @@ class Solution(NamedTuple):
 
 
 def least_squares(
-    residual: Callable[[Array], Array], start: Float[Array, " x"], *, max_steps: int = 30
+    residual: Callable[[Array], Array], start: Float[Array, " x"]
 ) -> Float[Array, " x"]:
     """Minimise ``sum(residual(x)**2)`` by Levenberg-Marquardt. Scale `x` to errors near 1."""
     with warnings.catch_warnings():
@@ -35,7 +35,7 @@ def least_squares(
 
     solver = LevenbergMarquardt(
         residual,
-        maxiter=max_steps,
+        maxiter=30,
         damping_parameter=1e-3,
         tol=1e-3,
         solver=lambda product, vector, ridge, **_: solve_small(
@@ -71,12 +71,11 @@ def descend(
     start: Float[Array, " x"],
     *,
     max_steps: int,
-    tolerance: float = 1e-3,
 ) -> Solution:
     """Minimise a negative log density by Newton-like steps with a line search.
 
     `newton(x)` gives the step and its squared length in posterior SDs. The search ends when that
-    is under `tolerance` or when rounding stops all progress; within one SD counts as converged.
+    is negligible or when rounding stops all progress; within one SD counts as converged.
     """
 
     def advance(state: tuple) -> tuple:
@@ -84,7 +83,7 @@ def descend(
         step, distance = newton(x)
         length = best_step(lambda t: cost(x + t * step), x.dtype)
         moved = jnp.where(length > 0, x + length * step, x)
-        return moved, distance, (length > 0) & (distance > tolerance), count + 1
+        return moved, distance, (length > 0) & (distance > 1e-3), count + 1
 
     state = start, jnp.asarray(jnp.inf, start.dtype), jnp.asarray(True), 0
     x, distance, _, _ = jax.lax.while_loop(lambda s: s[2] & (s[3] < max_steps), advance, state)

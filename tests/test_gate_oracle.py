@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from bayesrv import Schedule
-from bayesrv.inversion.gate import bands, bank, covariance, model, tabled
+from bayesrv.inversion.gate import band_fit, bands, bank, covariance, lanes, model, tabled
 from bayesrv.inversion.gate.clutter import make_ground
 from bayesrv.inversion.gate.grids import make_grids
-from bayesrv.inversion.gate.search import Candidates
+from bayesrv.inversion.gate.search import Candidates, periodogram
 from bayesrv.inversion.gate.tables import COARSE, SNRS, make_tables
 from tests import scenes
 from tests.spectra_zoo import TDWR, noise, peak
@@ -33,6 +34,55 @@ def test_the_quick_cosine_is_right():
     velocity = np.float32([-71.3, 0, 0.01, 48])
     expected = np.exp(1j * velocity[:, None].astype(float) * grids.rate)
     assert np.abs(model.signals(grids, velocity) - expected).max() < 1e-4
+
+
+def test_algebra_with_the_gates_last_equals_numpys():
+    left, right = np.random.default_rng(0).normal(size=(2, 5, 9, 9)).astype("f4")
+    a, b = lanes.gates_last((left, right))
+    matrix = left @ left.mT + np.eye(9, dtype="f4")
+    pairs = [
+        (lanes.product(a, b), left.mT @ right),
+        (lanes.product(a, b, axis=1), left @ right.mT),
+        (lanes.product(a, b[0]), (right[:, :1] @ left)[:, 0]),
+        (lanes.product(a, b[0], axis=1), (right[:, :1] @ left.mT)[:, 0]),
+        (
+            lanes.inverse_factor(jax.numpy.moveaxis(matrix, 0, -1)),
+            np.linalg.inv(np.linalg.cholesky(matrix)),
+        ),
+    ]
+    for found, expected in pairs:
+        np.testing.assert_allclose(lanes.gates_first(found), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("schedule", [TDWR, TWO_CARRIERS])
+def test_the_periodogram_is_that_of_each_carrier_summed(schedule):
+    grids, z = (
+        make_grids(schedule, None, None),
+        noise(np.random.default_rng(0), schedule.times.size),
+    )
+    undo = np.exp(4j * np.pi * np.outer(schedule.times / schedule.wavelength, grids.lines))
+    expected = sum(
+        np.abs(z * (schedule.frequency == carrier) @ undo) ** 2
+        for carrier in set(schedule.frequency)
+    )
+    found = periodogram(grids, grids.fourier, np.float32([z.real, z.imag]).T[..., None])
+    np.testing.assert_allclose(found[:, 0], expected, atol=1e-3 * expected.max())
+
+
+def test_four_steps_of_the_band_fit_reach_the_maximum_that_a_general_solver_finds():
+    rng, count = np.random.default_rng(0), 6
+    tables = make_tables(TDWR, (True,) * 64, None, None)
+    response = jax.tree.map(lambda table: table[7, 7], tables.response)
+    prior = bands.Prior(np.zeros(5, "f4"), np.float32([4, 2, 1.4, 4, 0.05]), np.float32(3))
+    powers = (rng.gamma(response.weight, size=(count, bands.N_ROWS)) / response.weight).astype("f4")
+    given = jax.tree.map(lambda a: np.repeat(np.asarray(a)[None], count, 0), (response, prior))
+    fit = band_fit.fit_bands(powers, *given, np.zeros((count, bands.N_UNKNOWNS), "f4"))
+    cost = jax.jit(jax.value_and_grad(lambda x, p: -band_fit.log_density(x, p, response, prior)))
+    for x, gate, found, covariance_ in zip(fit.x, powers, fit.moments, fit.covariance, strict=True):
+        best = minimize(lambda x, p=gate: jax.tree.map(np.float64, cost(x, p)), 0 * x, jac=True)
+        assert cost(x, gate)[0] - best.fun < 0.3
+        shift = (bands.moments(np.float32(best.x)) - found) / np.sqrt(np.diagonal(covariance_))
+        assert np.abs(shift[1:]).max() < 0.3
 
 
 @pytest.mark.parametrize(("schedule", "snr"), [(TDWR, 5), (TDWR, 45), (TWO_CARRIERS, 20)])

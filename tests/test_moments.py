@@ -36,6 +36,22 @@ def test_intervals_cover_and_errors_beat_pulse_pair(name, request):
     assert wrong < 0.005
 
 
+def test_a_split_spectrum_keeps_its_alias_though_the_search_lands_on_one_peak():
+    rng = np.random.default_rng(3)
+    wrong = [compare(rng, SHAPES["two peaks, apart"](rng, N), N)[-1] for _ in range(12)]
+    assert np.mean(wrong) < 0.001
+
+
+def test_a_gates_result_does_not_depend_on_its_company():
+    rng = np.random.default_rng(4)
+    iq, _ = gates(rng, peak(0, 3.5), rng.uniform(-6, 30, N), rng.uniform(-45, 45, N))
+    order = np.argsort(np.abs(iq).mean(axis=1))
+    mixed, ranked = invert(iq), invert(iq[order])
+    for name in ("estimate", "sd", "alias_probability"):
+        expected = np.asarray(getattr(mixed, name))[order]
+        np.testing.assert_allclose(getattr(ranked, name), expected, rtol=1e-3, atol=1e-3)
+
+
 def test_the_gaussian_shape_is_sharper_on_a_gaussian():
     *cover, velocity, _, _ = compare(np.random.default_rng(2), peak(0, 2), N, "gaussian")
     assert velocity < 0.65

@@ -75,6 +75,20 @@ def test_without_a_code_the_trips_of_a_uniform_prt_share_the_doubt_until_a_profi
     assert not (informed["VRADH_PROB"].values[:, :2] > 0.9).any()
 
 
+def test_a_profile_that_ends_short_leaves_the_doubt_between_trips():
+    data, _ = scene(UNIFORM, [np.nan] * 10 + [25, 25], False)
+    sweep = invert(data, 12, profile=[np.nan] * 10)
+    assert sweep["VRADH_PROB"].values[:, [0, 10]] == pytest.approx(0.5, abs=0.05)
+
+
+def test_the_sz_code_separates_the_trips_of_a_uniform_prt():
+    snr = np.array([40, 40, 20, 20] + [np.nan] * 6 + [20, 20, 40, 40])
+    velocity = np.random.default_rng(0).uniform(-14, 14, (8, snr.size))
+    options = {"ranges": RANGE_UNIT * np.arange(1, 15), "azimuth": np.arange(8), "phase_code": "sz"}
+    data = simulate.sweep(UNIFORM, simulate.Echo(snr, velocity, 2), **options)
+    assert_recovered(invert(data, snr.size), velocity, snr, np.r_[:4, 10:14])
+
+
 def test_clutter_overlay_part_gates_and_earlier_rays_together():
     ranges = 5e3 * np.arange(1, 37)
     near, far = (np.abs(ranges - middle) < half for middle, half in ((30e3, 22e3), (143e3, 16e3)))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from bayesrv import BayesrvError, Posterior, Schedule, plot, save
 from bayesrv.cli import main
 from bayesrv.inversion.alias import AliasPosterior
+from bayesrv.posterior import from_covariance
 from tests.results import made_up_result, made_up_sweep
 
 
@@ -30,7 +31,7 @@ def cells(ax):
 def posterior(estimate, **fields):
     estimate = jnp.asarray(estimate)
     covariance = jnp.diag((0.1 * estimate) ** 2)
-    return Posterior.from_covariance(estimate, covariance, chi_square=1.0, status=0, **fields)
+    return from_covariance(Posterior, estimate, covariance, chi_square=1.0, status=0, **fields)
 
 
 def has_units(ax):

@@ -77,3 +77,18 @@ def test_a_seed_repeats_and_a_bad_echo_is_refused():
     assert (simulate.gates(TDWR, echo, seed=3) == simulate.gates(TDWR, echo, seed=3)).all()
     with pytest.raises(BayesrvError, match="width of 0 or more"):
         simulate.gates(TDWR, Echo(10, 0, -1))
+
+
+def test_shapes_that_do_not_fit_are_named():
+    with pytest.raises(BayesrvError, match="the echoes have shapes"):
+        simulate.gates(UNIFORM, [Echo([1, 2], 0, 1), Echo([1, 2, 3], 0, 1)])
+    cases = {
+        "azimuth and elevation have shapes": {"elevation": [1, 2, 3]},
+        "one for each ray": {"elevation": np.ones((2, 2))},
+        "n_gates": {"n_gates": 0},
+        "do not fit": {"echoes": Echo(np.ones((4, 2, 2)), 0, 1)},
+    }
+    for cause, change in cases.items():
+        given = {"echoes": Echo(10, 0, 1), "ranges": [1e3, 2e3], "azimuth": [0, 1]} | change
+        with pytest.raises(BayesrvError, match=cause):
+            simulate.sweep(UNIFORM, **given)

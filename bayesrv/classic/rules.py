@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesrv.classic.pairs import SAME_INTERVAL, as_folded
-from bayesrv.echo import fold
+from bayesrv.echo import fold, fold_together
 from bayesrv.errors import BayesrvError
 
 _MOST_FOLDS = 64
@@ -16,9 +16,7 @@ _MOST_FOLDS = 64
 
 def extended_nyquist(nyquist: np.ndarray) -> float:
     """The least common multiple (m/s) of the Nyquist velocities, to the precision of a clock."""
-    multiples = nyquist.max() * np.arange(1, _MOST_FOLDS + 1)
-    folds = multiples[:, None] / nyquist
-    misfit = np.abs(folds - np.round(folds)).max(axis=1)
+    multiples, misfit = fold_together(nyquist, _MOST_FOLDS)
     return float(multiples[np.argmax(misfit <= max(misfit.min(), 4 * SAME_INTERVAL))])
 
 

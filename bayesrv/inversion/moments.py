@@ -18,7 +18,7 @@ from bayesrv.inversion.gate.lanes import BLOCK, choose
 from bayesrv.inversion.gate.model import ANY_POWER, FEWEST_PULSES, NO_ECHO, GateFit
 from bayesrv.inversion.gate.search import search
 from bayesrv.inversion.gate.tables import Tables, make_tables
-from bayesrv.posterior import Density, Posterior, flag, pytree
+from bayesrv.posterior import Density, Posterior, flag, from_covariance, pytree
 from bayesrv.schedule import Schedule
 from bayesrv.solve import map_blocks
 from bayesrv.status import Status
@@ -187,7 +187,8 @@ def _invert(
         empty, Status.NO_DATA.value, fit.status | flag(fit.log_odds < NO_ECHO, Status.NO_SIGNAL)
     )
     probability = jnp.exp(fit.log_probability) * jax.nn.sigmoid(fit.log_odds)[..., None]
-    return Moments.from_covariance(
+    return from_covariance(
+        Moments,
         fit.moments.at[..., 0].set(1) * blank,
         fit.covariance * blank[..., None],
         unit=unit,

@@ -12,7 +12,7 @@ from bayesrv.errors import BayesrvError
 from bayesrv.inversion import lag_data
 from bayesrv.inversion.spectral import SpectrumPosterior
 from bayesrv.inversion.spectrum import AcfSpectrumPosterior
-from bayesrv.posterior import Posterior, flag
+from bayesrv.posterior import Posterior, flag, from_covariance
 from bayesrv.solve import map_batch
 from bayesrv.status import Status
 
@@ -87,7 +87,8 @@ def _moments(spectrum: SpectrumPosterior, inside: Bool[Array, " bin"]) -> Poster
     # UNDETERMINED bins count wherever they lie: they may hold a rival of this peak.
     status = jax.lax.reduce(spectrum.status, jnp.int32(0), jnp.bitwise_or, (0,))
     centre = "velocity" if isinstance(spectrum, AcfSpectrumPosterior) else "frequency"
-    return Posterior.from_covariance(
+    return from_covariance(
+        Posterior,
         jnp.stack([1, mean, width]),
         root @ root.T,
         unit=jnp.stack([power, 1, 1]),

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from scipy.constants import speed_of_light
 
+from bayesrv.echo import fold_together
 from bayesrv.io.volume import ray_dimension, text
 
 VARIABLES = ("nyquist_velocity", "prt", "prt_ratio", "prt_middle", "prt_mode", "frequency")
@@ -139,11 +140,9 @@ def extended_nyquist(singles: list[float]) -> float | None:
         order = singles[1] / (singles[0] - singles[1])
         if abs(order - round(order)) < 0.15:
             return round(order) * singles[0]
-    for order in range(2, 17):
-        folds = order * singles[0] / np.array(singles)
-        if singles[-1] > 0.55 * singles[0] and np.all(np.abs(folds - np.round(folds)) < 0.05):
-            return order * singles[0]
-    return None
+    multiples, misfit = fold_together(np.array(singles), 16)
+    fitting = multiples[1:][misfit[1:] < 0.05]
+    return float(fitting[0]) if fitting.size and singles[-1] > 0.55 * singles[0] else None
 
 
 def _implied(

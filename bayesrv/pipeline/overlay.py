@@ -44,13 +44,11 @@ def invert_overlay(
         return
     odds = fits.fit.log_odds.reshape(n_rays, -1)
     twins = _twins(rays, layout)
-    active = (odds > 1) & folded if rays.expected is None else rays.expected & folded
+    active = folded & np.where(rays.profiled, rays.expected, odds > 1)
     hidden = folded & ~twins
     # Where only the profile can tell two ranges apart, the one that it shows empty is left out.
-    displaced = np.zeros_like(active)
-    if rays.expected is not None:
-        displaced = _members(rays, layout, active & twins) & ~rays.expected
-        put(fits, displaced.ravel(), blank_fits(engine, displaced.sum()))
+    displaced = _members(rays, layout, rays.expected & twins) & rays.profiled & ~rays.expected
+    put(fits, displaced.ravel(), blank_fits(engine, displaced.sum()))
     pending: np.ndarray = np.ones(n_rays, bool)
     n_gates = rays.samples.shape[2]
     power, _, width = fits.fit.moments.reshape(n_rays, -1, 3)[:, :n_gates].T
@@ -77,7 +75,7 @@ def invert_overlay(
             for on_samples, new in zip(residual, joint.residual, strict=True):
                 on_samples[tuple(index[kept] for index in joint.board.place)] = new[kept]
     if folded[:n_wanted].any() or displaced.any():
-        _report_unseen(rays, layout, n_wanted, fits, active, twins)
+        _report_unseen(rays, layout, n_wanted, fits, twins)
 
 
 def _detect(
@@ -159,10 +157,10 @@ def _twins(rays: Rays, layout: Layout) -> np.ndarray:
 
 
 def _report_unseen(
-    rays: Rays, layout: Layout, n_wanted: int, fits: Fits, active: np.ndarray, twins: np.ndarray
+    rays: Rays, layout: Layout, n_wanted: int, fits: Fits, twins: np.ndarray
 ) -> None:
     """Flag the folded ranges where no echo was found, and share the doubt between twins."""
-    n_rays, n_ranges = active.shape
+    n_rays, n_ranges = twins.shape
     status = fits.fit.status.reshape(n_rays, n_ranges)
     recorded = np.isfinite(rays.samples)
     count = layout.heard(recorded)
@@ -171,15 +169,15 @@ def _report_unseen(
     masked = layout.heard(np.abs(rays.samples) > 2) > 0.5 * count
     status[unseen & masked] |= Status.OVERLAID | Status.UNDETERMINED
 
-    twins = twins & (np.arange(n_ranges) < n_wanted)
-    ray, far = np.nonzero(twins if rays.expected is None else twins & active)
+    ray, far = np.nonzero(twins[:, :n_wanted])
     near = ray * n_ranges + layout.gate[far].max(axis=1)
     far += ray * n_ranges
-    if rays.expected is None:
-        put(fits, far, take(fits, near))
-    else:
-        both = rays.expected.ravel()[near]
-        near, far = near[both], far[both]
+    profiled, expected = rays.profiled.ravel(), rays.expected.ravel()
+    # Past the profile's end a range may own any echo that the profile does not account for.
+    open_ = ~profiled[far] & ~expected[near] & (fits.fit.status[near] != Status.NO_DATA)
+    put(fits, far[open_], take(fits, near[open_]))
+    alike = open_ | (expected[far] & expected[near])
+    near, far = near[alike], far[alike]
     pairs = np.concatenate([near, far])
     shares = 1 / (1 + np.bincount(near, minlength=status.size)[np.tile(near, 2)])
     fits.share[pairs] = shares

@@ -72,22 +72,23 @@ def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profi
             f"no ray of the profile lies within {_FARTHEST_RAY:g} degrees of the data"
         )
     if not near.all():
-        message = f"the profile misses {np.sum(~near)} rays, which are taken to have no far echo"
-        warnings.warn(f"{message} unless their samples show one", BayesrvWarning, stacklevel=2)
+        message = f"the profile misses {np.sum(~near)} rays, which are inverted without it"
+        warnings.warn(message, BayesrvWarning, stacklevel=2)
     return Profile(np.concatenate(rows), ranges, np.where(near, row, -1))
 
 
 def power_prior(
     profile: Profile | None, rays: np.ndarray, ranges: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """(ray, range, 2) mean and SD of the log SNR, and where an echo is expected."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(ray, range, 2) mean and SD of the log SNR, where the profile reaches, and its echoes."""
     prior = np.broadcast_to(np.array(ANY_POWER, "f4"), (rays.size, ranges.size, 2))
     if profile is None:
-        return prior, None
+        nowhere = np.zeros(prior.shape[:2], bool)
+        return prior, nowhere, nowhere
     snr, known = profile.along(rays, ranges)
     echo = np.stack([snr, np.full_like(snr, _CHANGE)], axis=-1)
     informed = _NEPER * np.where(np.isnan(snr)[..., None], _EMPTY, echo)
-    return np.where(known[..., None], informed, prior).astype(np.float32), snr > 0
+    return np.where(known[..., None], informed, prior).astype(np.float32), known, snr > 0
 
 
 def snr_to_dbz(dbz0: float, ranges: np.ndarray) -> np.ndarray:

@@ -29,8 +29,10 @@ class Rays(NamedTuple):
     """(ray, pulse) transmitted."""
     power_prior: np.ndarray
     """(ray, range, 2) mean and SD of the log SNR."""
-    expected: np.ndarray | None
-    """(ray, range) where a power profile shows an echo."""
+    profiled: np.ndarray
+    """(ray, range) where a power profile says whether there is an echo."""
+    expected: np.ndarray
+    """(ray, range) where it shows one."""
     earlier: list[np.ndarray]
     """For each ray, (pulse, earlier pulse) metres that the previous rays' pulses have gone."""
 

@@ -32,29 +32,38 @@ class Echo:
     width: ArrayLike
     spectrum: ArrayLike | None = None
 
-    def arrays(self, shape: tuple[int, ...] = ()) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Linear power, velocity and width, broadcast together and against `shape`."""
-        parts = [np.asarray(part, dtype=float) for part in (self.snr, self.velocity, self.width)]
-        try:
-            snr, velocity, width, _ = np.broadcast_arrays(*parts, np.empty(shape))
-        except ValueError:
-            shapes = ", ".join(str(part.shape) for part in parts)
-            raise BayesrvError(f"an echo's arrays of shapes {shapes} do not fit {shape}") from None
-        power = np.where(np.isnan(snr), 0.0, 10 ** (snr / 10))
-        if not (np.isfinite(power + velocity + width) & (width >= 0))[power > 0].all():
-            raise BayesrvError("an echo needs a finite SNR and velocity, and a width of 0 or more")
-        return power, velocity, width
-
 
 def gates(schedule: Schedule, echoes: Echo | Sequence[Echo], *, seed: int = 0) -> np.ndarray:
     """I/Q (..., pulse) of independent gates without overlay, in noise of unit power."""
     rng = np.random.default_rng(seed)
     echoes = as_list(echoes)
-    shape = np.broadcast_shapes(*(echo.arrays()[0].shape for echo in echoes))
+    shape = common_shape("the echoes", *(to_arrays(echo)[0] for echo in echoes))
     iq = white(rng, (*shape, schedule.times.size))
     for echo in echoes:
-        iq += draw(rng, schedule, *echo.arrays(shape), echo.spectrum)
+        iq += draw(rng, schedule, *to_arrays(echo, shape), echo.spectrum)
     return iq
+
+
+def to_arrays(echo: Echo, shape: tuple[int, ...] = ()) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Linear power, velocity and width, broadcast together or to `shape`."""
+    parts = [np.asarray(part, dtype=float) for part in (echo.snr, echo.velocity, echo.width)]
+    own = common_shape("an echo's arrays", *parts)
+    try:
+        snr, velocity, width = (np.broadcast_to(part, shape or own) for part in parts)
+    except ValueError:
+        raise BayesrvError(f"an echo's arrays of shape {own} do not fit {shape}") from None
+    power = np.where(np.isnan(snr), 0.0, 10 ** (snr / 10))
+    if not (np.isfinite(power + velocity + width) & (width >= 0))[power > 0].all():
+        raise BayesrvError("an echo needs a finite SNR and velocity, and a width of 0 or more")
+    return power, velocity, width
+
+
+def common_shape(what: str, *arrays: ArrayLike) -> tuple[int, ...]:
+    shapes = [np.shape(array) for array in arrays]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise BayesrvError(f"{what} have shapes {shapes}, which do not fit together") from None
 
 
 def as_list(echoes: Echo | Sequence[Echo]) -> list[Echo]:

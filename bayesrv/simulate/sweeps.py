@@ -10,7 +10,7 @@ from bayesrv.echo import range_to_delay
 from bayesrv.errors import BayesrvError
 from bayesrv.recording import Recording
 from bayesrv.schedule import Schedule
-from bayesrv.simulate.echoes import Echo, as_list, draw, white
+from bayesrv.simulate.echoes import Echo, as_list, common_shape, draw, to_arrays, white
 
 _SLICES = 4
 """A gate is cut into this many slices of scatterers where intervals are not whole gates."""
@@ -49,10 +49,14 @@ def sweep(
     """
     rng = np.random.default_rng(seed)
     ranges = np.asarray(ranges, dtype=float)
+    if len(common_shape("azimuth and elevation", azimuth, elevation)) > 1:
+        raise BayesrvError("azimuth and elevation must each be one angle, or one for each ray")
     azimuth, elevation = np.broadcast_arrays(np.atleast_1d(azimuth), elevation)
     steps = np.diff(ranges) if ranges.ndim == 1 else np.array([])
     if steps.size == 0 or steps[0] <= 0 or not np.allclose(steps, steps[0], rtol=1e-4):
         raise BayesrvError("ranges must be two or more evenly spaced, increasing distances")
+    if n_gates is not None and n_gates < 1:
+        raise BayesrvError(f"n_gates must be 1 or more, got {n_gates}")
     gate_time = range_to_delay(steps.mean())
     heard = range_to_delay(ranges) < schedule.intervals[:, None] - gate_time / 4
     heard = heard[:, : heard.sum(axis=1).max() if n_gates is None else n_gates]
@@ -69,7 +73,7 @@ def sweep(
     slices = _SLICES if (shift[audible] % _SLICES).any() else 1
     shift = shift * slices // _SLICES
 
-    scene = [(echo.arrays((n_rays, ranges.size)), echo.spectrum) for echo in as_list(echoes)]
+    scene = [(to_arrays(echo, (n_rays, ranges.size)), echo.spectrum) for echo in as_list(echoes)]
     tx_phase = phases[n_early:].reshape(n_rays, n_pulses)
     iq = np.empty((n_rays, n_pulses, n_gates), np.complex64)
     for ray in trange(n_rays, desc="simulate", unit="ray", disable=not progress, leave=False):
