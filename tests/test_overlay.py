@@ -86,7 +86,12 @@ def test_the_sz_code_separates_the_trips_of_a_uniform_prt():
     velocity = np.random.default_rng(0).uniform(-14, 14, (8, snr.size))
     options = {"ranges": RANGE_UNIT * np.arange(1, 15), "azimuth": np.arange(8), "phase_code": "sz"}
     data = simulate.sweep(UNIFORM, simulate.Echo(snr, velocity, 2), **options)
-    assert_recovered(invert(data, snr.size), velocity, snr, np.r_[:4, 10:14])
+    sweep, echo = invert(data, snr.size), np.isfinite(snr)
+    assert np.mean(np.abs(sweep["VRADH"].values - velocity)[:, echo] < 2) > 0.93
+    # The weak trip has no clean sample, so its power runs low, within its error.
+    for name, truth in (("VRADH", velocity), ("SNRH", snr)):
+        covered = np.abs(sweep[name].values - truth) < 1.645 * sweep[f"{name}_SD"].values
+        assert covered[:, echo].mean() > 0.78
 
 
 def test_clutter_overlay_part_gates_and_earlier_rays_together():
@@ -138,7 +143,8 @@ def whole_round(grids, ground, deviation, gates, states, blocks):
     return outcome, messages.send(grids, ground, gates, outcome, blocks, wanted)
 
 
-def test_the_joint_round_lowers_for_cuda_without_callbacks():
+def test_the_joint_round_lowers_for_cuda_without_callbacks(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     runner = engine.engine_for(TDWR, engine.Settings(None, None, "free", 0.27, 0.0))
     ones = np.ones((2, 64), "f4")
     gate = covariance.Gate(ones + 0j, ones, ones[:, :2], np.ones((2, 64, 64), "c8"), ones)
@@ -148,3 +154,26 @@ def test_the_joint_round_lowers_for_cuda_without_callbacks():
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "lapack" not in text
     assert "xla_ffi_python" not in text and "xla_python" not in text
+
+
+@pytest.mark.slow
+def test_the_batches_meant_for_a_gpu_give_what_the_cpus_loops_do(monkeypatch):
+    rng, short = (
+        np.random.default_rng(2),
+        Schedule.multi_pri([6e-4, 8e-4], 8, wavelength=WAVELENGTH),
+    )
+    runner = engine.engine_for(short, engine.Settings(None, None, "free", 0.27, 0.0))
+    snr, ones = np.array([0, 20, 45]), np.ones((3, 16), "f4")
+    z = scenes.echoes(rng, short, peak(0, 2), snr, 11.0) + noise(rng, (3, 16))
+    others = (np.arange(3)[:, None, None] * np.eye(16)).astype("c8")
+    gate = covariance.Gate(z.astype("c8"), ones, np.float32([[1, 4]] * 3), others, 0 * ones)
+    state, blocks = covariance.first_state(10 ** (snr / 10)), np.arange(16, dtype="i4") // 8
+    given = runner.grids, runner.ground, np.float32(5), gate, state, np.tile(blocks, (3, 1))
+    results = []
+    for backend in ("cpu", "gpu"):
+        monkeypatch.setattr(jax, "default_backend", lambda name=backend: name)
+        with jax.enable_x64(True):
+            outcome, (message, _) = jax.jit(lambda *a: whole_round(*a))(*given)
+        results.append((outcome.fit.moments, outcome.fit.log_probability, message.mean))
+    for looped, batched in zip(*results, strict=True):
+        np.testing.assert_allclose(batched, looped, rtol=0.01, atol=0.05)

@@ -25,7 +25,7 @@ from bayesrv.status import Status
 HORIZON = 460e3
 """Metres past which even a level beam has left the weather."""
 _MOST_TRIPS = 6
-_MOST_THREADS = 8
+_MOST_THREADS, _FEW_BATCHES = 8, 4
 
 
 def invert_batches(
@@ -50,9 +50,8 @@ def invert_batches(
     work = partial(_invert_batch, recording, choices, ranges.size, profile)
     read = ((batch, rays.read(recording, batch)) for batch in batches)
     # Some gate of a large recording is sure to need its own covariance.
-    prepare = (
-        engine_for(batches[0].schedule, choices.settings).prepare if len(batches) > 4 else None
-    )
+    first = engine_for(batches[0].schedule, choices.settings)
+    prepare = first.prepare if len(batches) > _FEW_BATCHES else None
     with tqdm(total=shape[0], desc="invert", unit="ray", disable=not progress, leave=False) as bar:
         for batch, found, options in _in_threads(work, read, prepare):
             for name, values in found.items():

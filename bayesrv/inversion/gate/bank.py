@@ -101,9 +101,8 @@ def _true_share(grids: Grids, width: Array) -> Float[Array, "bump bump"]:
     offsets = _offsets(grids.members.shape[1])
     rows = np.linspace(0, grids.rate.size, 17)[1::2].astype(int)
     turn, places = width * (grids.rate[rows, None] - grids.rate), np.array([0, 2.5, 5], "f4")
-    period = (
-        2 * np.pi / np.interp(places, offsets, np.gradient(offsets)).astype("f4")[:, None, None]
-    )
+    steps = np.interp(places, offsets, np.gradient(offsets)).astype("f4")
+    period = 2 * np.pi / steps[:, None, None]
     true, heard = (
         (jnp.exp(-((lag * bands.BUMP) ** 2)) * grids.together[rows]).sum(axis=(-2, -1))
         for lag in (turn, turn - period * jnp.round(turn / period))

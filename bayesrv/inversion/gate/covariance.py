@@ -82,7 +82,7 @@ def first_state(power: Any, clutter: Any = 0, spread: Any = 0) -> State:
 def each_gate(
     function: Callable[..., Any], wanted: Bool[Array, " gate"], *arrays: Any, otherwise: Any = None
 ) -> Any:
-    """Map a function that factorises over the `wanted` gates. The rest get `otherwise`, or zeros.
+    """Map a costly function over the `wanted` gates. The rest get `otherwise`, or zeros.
 
     On a CPU this is a loop, which keeps each matrix in the cache and skips the gates and branches
     not taken. It also avoids batched LAPACK calls, two of which can deadlock XLA's threads (see

@@ -19,25 +19,16 @@ from bayesrv.inversion.gate.covariance import Gate, State, each_gate
 from bayesrv.inversion.gate.grids import Grids
 from bayesrv.inversion.gate.model import GateFit, Reference, Residual
 from bayesrv.inversion.gate.search import Candidates, search
+from bayesrv.inversion.gate.weighing import DOUBT, TAILS, weigh
 
-_TAILS = 0.01
-"""White share of the Gaussian spectra that weigh the aliases, in place of unknown tails."""
-_MOST_EXACT = 6
-"""Aliases past this many keep their rough likelihood."""
-_SURE_ECHO = 5.5
-"""Score of the search past which the hypothesis of no echo goes unweighed."""
-_OCCAM, _CLUTTER_OCCAM = 8.0, 2.3
-"""Nats: more than a Gaussian spectrum's three unknowns cost, and what the clutter's power does."""
-_DOUBT = 1e-4
-"""A white floor this far under the clutter may exist though no phase noise was stated."""
+_OCCAM = 8.0
+"""Nats: more than a Gaussian spectrum's three unknowns cost."""
 _UNDER_CLUTTER = 0.4
 """The deviation shrinks by this, or it would put weather where the clutter hides it."""
 _FIRST_WIDTH = 0.22
 """The least width of a first round, as a share of the largest."""
 _MARGIN = 1.15
 """The frame of the bumps is made this much wider than the echo."""
-_TEMPER = 0.75
-"""Aliases under clutter are weighed at widths and floors fitted to the best, which flatters it."""
 _AMONG_OTHERS = 0.2
 """SD of the background's log scale, where it holds other echoes."""
 
@@ -70,14 +61,7 @@ def invert_dense(
     flattened = each_gate(flatten, wanted & ~usual, gates, states, otherwise=flattened)
     candidates, states = _search(grids, ground, gates, states, flattened)
 
-    in_doubt = (candidates.contenders > 1) | ~(candidates.score > _SURE_ECHO)
-    log_weights, log_empty = each_gate(
-        partial(_weigh, grids, ground),
-        wanted & in_doubt,
-        *(gates, states, candidates),
-        otherwise=(candidates.handicap, jnp.full_like(candidates.score, -1e30)),
-    )
-    log_weights += candidates.log_prior
+    log_weights, log_empty = weigh(grids, ground, gates, states, candidates, wanted)
     velocity = candidates.velocity[np.arange(wanted.size), jnp.argmax(log_weights, axis=1)]
     filtered = each_gate(partial(bank.apply_bank, grids, ground), wanted, gates, states, velocity)
 
@@ -136,57 +120,6 @@ def _search(
     return candidates, states._replace(width=jnp.clip(width, grids.min_width, grids.max_width))
 
 
-def _weigh(
-    grids: Grids, ground: Ground, gate: Gate, state: State, candidates: Candidates
-) -> tuple[Float[Array, " alias"], Float[Array, ""]]:
-    """Log likelihood of a Gaussian spectrum at each alias, and of no echo."""
-    log_power, _, width = bands.moments(state.shape)
-    signals = model.signals(grids, jnp.append(0, candidates.velocity))
-    n_exact = jnp.minimum(candidates.contenders, _MOST_EXACT)
-
-    def weigh(power: Array, width: Array, floor: Array) -> tuple[Array, Array]:
-        """Trial 0 is that of no echo."""
-        correlation = covariance.envelope(grids, gate, width)
-
-        def add(trial: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-            strength, signal = power * (trial > 0), signals[trial]
-            echo = (strength * signal)[:, None] * signal.conj() * correlation
-            white = _TAILS * strength + floor - state.floor
-            factor = covariance.factorise(ground, gate, state, echo, strength, white)
-            energy = model.square(covariance.whiten(factor, gate.samples)).sum()
-            fitted, scale = model.rescaled(energy, gate.recorded.sum())
-            fitted -= covariance.log_determinant(factor)
-            return so_far[0].at[trial].set(fitted), jnp.where(trial == 0, scale, so_far[1])
-
-        return jax.lax.fori_loop(1 * (candidates.score > _SURE_ECHO), n_exact + 1, add, nothing)
-
-    nothing = jnp.full(len(signals), -jnp.inf, log_power.dtype), jnp.zeros_like(log_power)
-    # A wide spectrum at one alias can pass for a narrow one on a floor at another, so where a
-    # floor is possible the other reading is weighed too.
-    power, width = state.power * jnp.exp(log_power), width * state.width
-    floor = jnp.where(state.floor > 0.05 * power, 0, jnp.minimum(_DOUBT * state.clutter, power / 4))
-    floor = jnp.where(floor > 0, floor + state.floor, 0)
-    readings = jnp.array(
-        [
-            [power, width, state.floor],
-            [power + state.floor - floor, width * jnp.where(floor > 0, 0.75, 1.5), floor],
-        ]
-    )
-
-    def add(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, scale = weigh(*readings[index])
-        return jnp.logaddexp(so_far[0], found), jnp.where(index == 0, scale, so_far[1])
-
-    n_readings = 1 + (jnp.abs(floor - state.floor) > 0.05 * power)
-    exact, scale = jax.lax.fori_loop(0, n_readings, add, nothing)
-    log_empty = model.log_empty(exact[0], scale) - _CLUTTER_OCCAM * (state.clutter > 0)
-    weighed = grids.ranks < n_exact
-    behind = jnp.minimum(candidates.handicap - candidates.handicap[n_exact - 1], 0)
-    log_weights = jnp.where(weighed, exact[1:], exact[1:].min(where=weighed, initial=1e30) + behind)
-    lag = log_weights.max() - log_weights
-    return log_weights + (1 - _TEMPER) * (state.clutter > 0) * lag, jnp.maximum(log_empty, -1e30)
-
-
 def _prepare(
     grids: Grids,
     ground: Ground,
@@ -212,7 +145,7 @@ def _prepare(
     stated = count / (gate.recorded / stated).sum()
     level = stated + state.floor
 
-    unstated = jnp.minimum(_DOUBT * state.clutter, state.power) * (ground.phase_variance == 0)
+    unstated = jnp.minimum(DOUBT * state.clutter, state.power) * (ground.phase_variance == 0)
     unstated = jnp.maximum(unstated / stated, 1)
     doubtful = (state.floor > 0) | (unstated > 1) | (model.rescaled(energy, count)[1] > 0)
     usual = jnp.where(gate.shared, _AMONG_OTHERS, model.KNOWN_BACKGROUND)
@@ -229,7 +162,7 @@ def _prepare(
 def _residual(gate: Gate, state: State, following: State, filtered: Array) -> Residual:
     error = filtered * jax.lax.rsqrt(model.square(filtered).sum() / gate.recorded.sum())
     # A floor that the clutter may well have made is no sign of another range's echo.
-    foreign = jnp.maximum(following.floor - 0.1 * _DOUBT * state.clutter, 0)
+    foreign = jnp.maximum(following.floor - 0.1 * DOUBT * state.clutter, 0)
     return Residual(error, model.square(error) * (1 + foreign))
 
 
@@ -238,7 +171,7 @@ def _next_state(
 ) -> tuple[State, Bool[Array, ""]]:
     """Make the fit the reference, on new bumps if it has outgrown the old."""
     # A free floor would take the place of echoes that other ranges need to hear of.
-    most_floor = _DOUBT * (state.clutter + jnp.mean(gate.overlay)) + _TAILS * state.power
+    most_floor = DOUBT * (state.clutter + jnp.mean(gate.overlay)) + TAILS * state.power
     most_floor = jnp.where(gate.shared, most_floor, jnp.inf)
     power, shift, width = bands.moments(found.x)
     growth = found.x[bands.BACKGROUND]

@@ -96,7 +96,8 @@ def search(
         jnp.maximum(inner(jnp.tensordot(k.swapaxes(0, 1), w, 1), w[:, None]), 1e-6)
         for k, w in ((grids.kernels, weight), (grids.kernels**2, weight**2))
     )
-    excess = smooth(grids, apart(getitem, lines, grids.windows)) * boost - energy
+    smoothed = smooth(grids, apart(getitem, lines, grids.windows))
+    excess = apart(lambda same: same, smoothed * boost - energy)
     mean_power = jnp.maximum(energy / jnp.maximum((weight**2).sum(axis=0), 1), 1e-30)
     spread = mean_power * jnp.sqrt(squared_pairs)
 
@@ -104,12 +105,10 @@ def search(
     slack = 0.05 * grids.separation
     outside = jnp.abs(grids.velocity) > grids.max_velocity + 3 * slack + grids.kernel_widths[0]
     barred = jnp.where(outside, -jnp.inf, 0).astype(energy.dtype)[:, None]
-    excess = apart(lambda same: same, excess)
     heights = (excess + barred).max(axis=1) / pairs
     suits = heights >= _NARROW_ENOUGH * heights[-1]
-    kernel = first_max(
-        1.0 * (suits & (grids.kernel_widths[:, None] >= least_width)).at[-1].set(True)
-    )
+    suits &= grids.kernel_widths[:, None] >= least_width
+    kernel = first_max(suits.at[-1].set(True))
     chosen = (np.arange(len(pairs))[:, None] == kernel) / pairs
     curve = inner(excess, chosen[:, None])
 
@@ -165,12 +164,11 @@ def _merits(grids: Grids, curve: Array, noise: Array, barred: Array) -> tuple[Ar
 
 def _pick(grids: Grids, velocity: Array, merit: Array) -> tuple[Array, Array]:
     """(alias, gate) the best trials that are far enough apart, and their merits."""
+    trials = np.arange(len(merit), dtype=np.int32)[:, None]
 
     def pick(merit: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
         best = first_max(merit)
-        here = jnp.where(np.arange(len(merit), dtype="i4")[:, None] == best, velocity, 0).sum(
-            axis=0
-        )
+        here = jnp.where(trials == best, velocity, 0).sum(axis=0)
         taken = jnp.abs(velocity - here) < grids.separation
         return jnp.where(taken, -jnp.inf, merit), (best, merit.max(axis=0))
 
