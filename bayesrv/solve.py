@@ -148,12 +148,13 @@ def map_blocks(
     """
     size = math.prod(batch)
     n_chunks = max(-(-size // chunk), 1)
-    width = -(-size // n_chunks)
+    width = max(-(-size // n_chunks), 1)
 
     def split(array: Array) -> Array:
         flat = array.reshape(size, *array.shape[len(batch) :])
         # Repeating the last element fills the last chunk, so that one shape is compiled.
-        filled = jnp.concatenate([flat, jnp.repeat(flat[-1:], n_chunks * width - size, axis=0)])
+        last = flat[-1:] if size else jnp.ones((1, *flat.shape[1:]), flat.dtype)
+        filled = jnp.concatenate([flat, jnp.repeat(last, n_chunks * width - size, axis=0)])
         return filled.reshape(n_chunks, width, *flat.shape[1:])
 
     def join(array: Array) -> Array:

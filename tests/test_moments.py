@@ -6,6 +6,7 @@ import pytest
 
 import bayesrv
 from bayesrv import BayesrvError, Status
+from tests import scenes
 from tests.benchmarks.moments import WRONG, compare
 from tests.spectra_zoo import SHAPES, TDWR, gates, noise, peak
 
@@ -40,6 +41,25 @@ def test_a_split_spectrum_keeps_its_alias_though_the_search_lands_on_one_peak():
     rng = np.random.default_rng(3)
     wrong = [compare(rng, SHAPES["two peaks, apart"](rng, N), N)[-1] for _ in range(12)]
     assert np.mean(wrong) < 0.001
+
+
+def test_aliases_that_nearly_coincide_get_honest_probabilities():
+    close, rng = (
+        bayesrv.Schedule.dual_prf([1000, 914], 24, wavelength=0.053),
+        np.random.default_rng(5),
+    )
+    velocity = rng.uniform(-45, 45, N)
+    iq = scenes.echoes(rng, close, peak(0, 4), 20, velocity) + noise(rng, (N, 48))
+    found = bayesrv.invert_moments(iq, close, noise_power=1.0, max_velocity=48)
+    right, chance = np.abs(found.estimate[:, 1] - velocity) < WRONG, found.alias_probability[:, 0]
+    assert right.mean() > 0.8
+    assert chance.mean() == pytest.approx(right.mean(), abs=0.08)
+    assert right[chance > 0.95].mean() > 0.93
+
+
+def test_no_gates_give_no_estimates():
+    shapes = jax.eval_shape(invert, np.zeros((0, 64), "c8"))
+    assert shapes.estimate.shape == (0, 3)
 
 
 def test_a_gates_result_does_not_depend_on_its_company():

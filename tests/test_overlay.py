@@ -64,6 +64,15 @@ def test_a_phase_code_separates_the_trips_of_a_uniform_prt():
     assert_recovered(invert(data, len(snr)), velocity, snr, np.r_[:4, 10:14])
 
 
+@pytest.mark.parametrize("far", [7, 30])
+def test_a_coded_second_trip_leaves_no_ghost_in_an_empty_first(far):
+    snr = [np.nan] * 10 + [far] * 6
+    data, velocity = scene(UNIFORM, snr, True)
+    sweep = invert(data, len(snr))
+    assert np.mean(sweep["VRADH_PROB"].values[:, :6] > 0.95) < 0.05
+    assert np.mean(np.abs(sweep["VRADH"].values - velocity)[:, 10:] < 2) > 0.93
+
+
 def test_without_a_code_the_trips_of_a_uniform_prt_share_the_doubt_until_a_profile_tells():
     snr = [np.nan] * 10 + [25, 25]
     data, velocity = scene(UNIFORM, snr, False)

@@ -17,6 +17,7 @@ from bayesrv.errors import BayesrvError
 from bayesrv.version import __version__
 
 _COMMANDS = ("demo", "simulate", "info", "invert", "dealias", "screen", "plot", "spectrum")
+_INTERRUPTED = 130
 
 
 def program() -> int:
@@ -24,10 +25,13 @@ def program() -> int:
     # Importing and tracing make a million objects that live to the end, and that Python would
     # search for cycles again and again.
     gc.set_threshold(50_000)
-    try:
-        return main()
-    finally:
-        gc.freeze()
+    status = main()
+    if status == _INTERRUPTED:
+        # Threads may still be compiling, and would abort an orderly exit.
+        sys.stdout.flush()
+        os._exit(status)
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -54,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         _say("interrupted")
-        return 130
+        return _INTERRUPTED
 
 
 def _keep_compiled_code() -> None:

@@ -155,8 +155,8 @@ def _normalised(iq: ArrayLike, schedule: Schedule, noise_power: ArrayLike) -> tu
             f"expected complex samples of shape (..., {schedule.times.size}), "
             f"got {getattr(iq, 'dtype', 'a list of')} {samples.shape}"
         )
-    if not isinstance(noise, jax.core.Tracer) and (noise <= 0).any():
-        raise BayesrvError("the noise power must be positive")
+    if not isinstance(noise, jax.core.Tracer) and ((noise <= 0) | jnp.isinf(noise)).any():
+        raise BayesrvError("the noise power must be positive and finite")
     try:
         noise = jnp.broadcast_to(noise, samples.shape[:-1]).astype(jnp.float32)
     except ValueError:

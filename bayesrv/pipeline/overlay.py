@@ -24,6 +24,8 @@ _DETECTED, _DETECTED_BEYOND = 4.0, 4.7
 """Peak of the matched filter, in SDs, that shows an echo: within the wanted ranges, and past."""
 _MURKY = 0.4
 """A spectrum wider than this share of the widest may be a mixture of echoes."""
+_STRONG = 2.0
+"""Log SNR past which such a spectrum counts as wholly unexplained."""
 _SEARCHES = 3
 """An echo under stronger ones may show only once those are cancelled."""
 _STRAGGLERS, _FEW = 0.25, 30
@@ -51,12 +53,13 @@ def invert_overlay(
     put(fits, displaced.ravel(), blank_fits(engine, displaced.sum()))
     pending: np.ndarray = np.ones(n_rays, bool)
     n_gates = rays.samples.shape[2]
-    power, _, width = fits.fit.moments.reshape(n_rays, -1, 3)[:, :n_gates].T
-    gate, ray = np.nonzero((width > _MURKY * engine.grids.max_width) & (power > 2))
+    log_power, _, width = np.moveaxis(fits.fit.moments.reshape(n_rays, -1, 3)[:, :n_gates], 2, 0)
+    murky = (width > _MURKY * engine.grids.max_width) & (log_power > 0)
+    ray, gate = np.nonzero(murky & (log_power > _STRONG))
     residual.excess[ray, :, gate] *= _CLIP**2
     for attempt in range(_SEARCHES):
         found = _detect(
-            engine, rays, layout, n_wanted, residual, hidden & ~active & pending[:, None]
+            engine, rays, layout, n_wanted, residual, murky, hidden & ~active & pending[:, None]
         )
         active |= found
         worth = found.sum(axis=1) > _STRAGGLERS * (active.sum(axis=1) - _FEW).clip(0)
@@ -84,9 +87,13 @@ def _detect(
     layout: Layout,
     n_wanted: int,
     residual: Residual,
+    murky: np.ndarray,
     open_: np.ndarray,
 ) -> np.ndarray:
-    """Which of the `open_` (ray, range) have an echo in what the fits so far leave unexplained."""
+    """Which of the `open_` (ray, range) have an echo in what the fits so far leave unexplained.
+
+    `murky` (ray, gate) marks the fits that may have taken a scrambled echo for a wide one.
+    """
     recorded = np.isfinite(rays.samples)
     wanted = np.arange(layout.ranges.size) < n_wanted
     count = np.maximum(layout.heard(recorded), 1)
@@ -102,6 +109,7 @@ def _detect(
             logs = np.where(recorded, np.log(power + np.float32(1e-3)), 0)
             logs -= logs.sum(axis=1, keepdims=True) / np.maximum(recorded.sum(axis=1), 1)[:, None]
             found |= open_ & ~coded & (layout.heard(logs * recorded) > least * np.sqrt(count))
+    suspicious |= layout.heard(murky[:, None] & recorded) > 0.7 * count
     ray, distance = np.nonzero(open_ & suspicious & ~found & (coded | wanted))
     if ray.size:
         at = ray[:, None], layout.pulse[distance], layout.gate[distance]

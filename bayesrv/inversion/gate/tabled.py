@@ -16,11 +16,9 @@ from bayesrv.inversion.gate.bands import N_UNKNOWNS, Prior, Response
 from bayesrv.inversion.gate.grids import Grids
 from bayesrv.inversion.gate.lanes import gates_first
 from bayesrv.inversion.gate.model import GateFit, Reference, Residual
+from bayesrv.inversion.gate.rivals import Trial, climb
 from bayesrv.inversion.gate.search import Candidates, first_max, periodogram
 from bayesrv.inversion.gate.tables import COARSE, SNR_STEP, SNRS, Tables
-
-_STEP = 0.3
-"""Of a width: as far as the likelihood is trusted to be a parabola in velocity."""
 
 
 class Best(NamedTuple):
@@ -80,32 +78,24 @@ def weigh(
     candidates: Candidates,
 ) -> tuple[Float[Array, "gate alias"], Best]:
     """Log weights of the aliases: exact for those in doubt, and rough for the rest."""
-    contenders = candidates.contenders
+    wanted = grids.ranks[:, None] < jnp.maximum(candidates.contenders, 1)
     evidence = partial(_evidence, grids, tables, samples, power_prior)
-
-    def add(alias: Array, so_far: tuple) -> tuple:
-        log_weights, lead, best = so_far
-        exact, trial = evidence(candidates.velocity[:, alias])
-        log_weights += jnp.where(alias == 0, exact[:, None], 0)
-        exact += candidates.log_prior[:, alias]
-        wanted = alias < contenders
-        better = (alias == 0) | (wanted & (exact > lead))
-        return (
-            log_weights.at[:, alias].set(jnp.where(wanted, exact, log_weights[:, alias])),
-            jnp.where(better, exact, lead),
-            jax.tree.map(partial(jnp.where, better), trial, best),
-        )
-
-    zero, index = jnp.zeros_like(power_prior[:, 0]), jnp.zeros(len(samples), jnp.int32)
-    none = Best(zero, index, index, zero, jnp.zeros((samples.shape[1], 2, len(zero)), zero.dtype))
-    start = candidates.handicap + candidates.log_prior, zero, none
-    log_weights, _, best = jax.lax.fori_loop(0, jnp.maximum(contenders.max(), 1), add, start)
-    return log_weights, best
+    exact, spectra = climb(
+        evidence, candidates.velocity.T, candidates.log_prior.T, wanted, grids.separation / 2
+    )
+    log_weights = (
+        jnp.where(wanted, exact, exact[0] + candidates.handicap.T) + candidates.log_prior.T
+    )
+    alias = first_max(jnp.where(wanted, log_weights, -jnp.inf))
+    best = jax.tree.map(
+        lambda field: jax.lax.select_n(jnp.broadcast_to(alias, field.shape[1:]), *field), spectra
+    )
+    return log_weights.T, best
 
 
 def _evidence(
     grids: Grids, tables: Tables, samples: Array, power_prior: Array, velocity: Array
-) -> tuple[Float[Array, " gate"], Best]:
+) -> Trial:
     """The exact likelihood, summed over Gaussian spectra near each gate's `velocity`."""
     at_rest = (samples * model.signals(grids, -velocity)).T
     still = jnp.stack([at_rest.real, at_rest.imag], axis=1)
@@ -133,13 +123,14 @@ def _evidence(
         return jnp.tensordot(tables.vectors[index].T, modes[index] * gain[:, None], 1)
 
     filtered = _by_width(filter_by, width, still.shape)
-    # The search misses each alias's best velocity by a little; one Newton step makes it up.
     turning = filtered[:, 1] * still[:, 0] - filtered[:, 0] * still[:, 1]
-    slope = 2 * (grids.rate @ turning) * jnp.exp(-log_scale[at])
-    variance, reach = tables.velocity_sd[at[:2]] ** 2, _STEP * tables.widths[width]
-    step = jnp.clip(slope * variance, -reach, reach)
-    evidence = logsumexp(joint, axis=0) + step * (slope - 0.5 * step / variance)
-    return evidence, Best(velocity, width, snr, energies[at], filtered)
+    return Trial(
+        log_likelihood=logsumexp(joint, axis=0),
+        slope=2 * (grids.rate @ turning) * jnp.exp(-log_scale[at]),
+        variance=tables.velocity_sd[at[:2]] ** 2,
+        width=tables.widths[width],
+        extra=Best(velocity, width, snr, energies[at], filtered),
+    )
 
 
 def _by_width(function: Callable[[Array], Array], width: Array, shape: tuple[int, ...]) -> Array:

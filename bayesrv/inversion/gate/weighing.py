@@ -10,6 +10,7 @@ from bayesrv.inversion.gate import bands, covariance, model
 from bayesrv.inversion.gate.clutter import Ground
 from bayesrv.inversion.gate.covariance import Gate, State, each_gate
 from bayesrv.inversion.gate.grids import Grids
+from bayesrv.inversion.gate.rivals import Trial, climb
 from bayesrv.inversion.gate.search import Candidates
 
 TAILS = 0.01
@@ -36,7 +37,7 @@ def weigh(
     wanted: Bool[Array, " gate"],
 ) -> tuple[Float[Array, "gate alias"], Float[Array, " gate"]]:
     """Log weights of the aliases and of no echo: exact where the search leaves them in doubt."""
-    in_doubt = (candidates.contenders > 1) | ~(candidates.score > _SURE_ECHO)
+    in_doubt = (candidates.contenders > 1) | ~_surely_an_echo(gates, candidates)
     rough = candidates.handicap, jnp.full_like(candidates.score, _RULED_OUT)
     exact = partial(_exact, grids, ground)
     log_likelihood, log_empty = each_gate(
@@ -45,31 +46,16 @@ def weigh(
     return log_likelihood + candidates.log_prior, log_empty
 
 
+def _surely_an_echo(gates: Gate, candidates: Candidates) -> Array:
+    """The search's score assumes white samples, which those shared with other ranges are not."""
+    return (candidates.score > _SURE_ECHO) & ~gates.shared
+
+
 def _exact(
     grids: Grids, ground: Ground, gate: Gate, state: State, candidates: Candidates
 ) -> tuple[Float[Array, " alias"], Float[Array, ""]]:
     """Log likelihood of a Gaussian spectrum at each alias, and of no echo."""
     log_power, _, width = bands.moments(state.shape)
-    signals = model.signals(grids, jnp.append(0, candidates.velocity))
-    n_exact = jnp.minimum(candidates.contenders, _MOST_EXACT)
-
-    def trials(power: Array, width: Array, floor: Array) -> tuple[Array, Array]:
-        """Trial 0 is that of no echo."""
-        correlation = covariance.envelope(grids, gate, width)
-
-        def add(trial: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-            strength, signal = power * (trial > 0), signals[trial]
-            echo = (strength * signal)[:, None] * signal.conj() * correlation
-            white = TAILS * strength + floor - state.floor
-            factor = covariance.factorise(ground, gate, state, echo, strength, white)
-            energy = model.square(covariance.whiten(factor, gate.samples)).sum()
-            fitted, scale = model.rescaled(energy, gate.recorded.sum())
-            fitted -= covariance.log_determinant(factor)
-            return so_far[0].at[trial].set(fitted), jnp.where(trial == 0, scale, so_far[1])
-
-        return jax.lax.fori_loop(1 * (candidates.score > _SURE_ECHO), n_exact + 1, add, nothing)
-
-    nothing = jnp.full(len(signals), -jnp.inf, log_power.dtype), jnp.zeros_like(log_power)
     # A wide spectrum at one alias can pass for a narrow one on a floor at another, so where a
     # floor is possible the other reading is weighed too.
     power, width = state.power * jnp.exp(log_power), width * state.width
@@ -82,17 +68,68 @@ def _exact(
         ]
     )
 
-    def add(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, scale = trials(*readings[index])
-        return jnp.logaddexp(so_far[0], found), jnp.where(index == 0, scale, so_far[1])
-
     n_readings = 1 + (jnp.abs(floor - state.floor) > 0.05 * power)
-    exact, scale = jax.lax.fori_loop(0, n_readings, add, nothing)
-    log_empty = model.log_empty(exact[0], scale) - _CLUTTER_OCCAM * (state.clutter > 0)
+
+    n_exact = jnp.clip(candidates.contenders, 1, _MOST_EXACT)
+
+    def measure(echo: Array | float, power: Array, floor: Array) -> tuple[Array, ...]:
+        white = TAILS * power + floor - state.floor
+        factor = covariance.factorise(ground, gate, state, echo, power, white)
+        whitened = covariance.whiten(factor, gate.samples)
+        fitted, scale = model.rescaled(model.square(whitened).sum(), gate.recorded.sum())
+        return fitted - covariance.log_determinant(factor), scale, factor, whitened
+
+    def evaluate(velocity: Array) -> Trial:
+        signal = model.signals(grids, velocity)
+
+        def add(index: Array, so_far: Trial) -> Trial:
+            power, width, floor = readings[index]
+            echo = (
+                (power * signal)[:, None] * signal.conj() * covariance.envelope(grids, gate, width)
+            )
+            fitted, scale, factor, whitened = measure(echo, power, floor)
+            turning = partial(_turning, grids, gate, echo, factor, whitened, scale)
+            trial = Trial(
+                fitted, *jax.lax.cond(n_exact > 1, turning, lambda: (0 * width, width)), width
+            )
+            trial = jax.tree.map(partial(jnp.where, fitted < so_far.log_likelihood), so_far, trial)
+            return trial._replace(log_likelihood=jnp.logaddexp(fitted, so_far.log_likelihood))
+
+        return jax.lax.fori_loop(0, n_readings, add, Trial(nothing, width, width, width))
+
+    def add_empty(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        fitted, scale, *_ = measure(0.0, 0 * power, readings[index, 2])
+        return jnp.logaddexp(so_far[0], fitted), jnp.where(index == 0, scale, so_far[1])
+
+    nothing = jnp.full_like(power, -jnp.inf)
+    n_empty = n_readings * ~_surely_an_echo(gate, candidates)
+    log_empty = model.log_empty(*jax.lax.fori_loop(0, n_empty, add_empty, (nothing, 0 * power)))
+    log_empty -= _CLUTTER_OCCAM * (state.clutter > 0)
+
     weighed = grids.ranks < n_exact
+    exact, _ = climb(
+        evaluate, candidates.velocity, candidates.log_prior, weighed, grids.separation / 2
+    )
     behind = jnp.minimum(candidates.handicap - candidates.handicap[n_exact - 1], 0)
-    log_weights = jnp.where(weighed, exact[1:], exact[1:].min(where=weighed, initial=1e30) + behind)
+    log_weights = jnp.where(weighed, exact, exact.min(where=weighed, initial=1e30) + behind)
     lag = log_weights.max() - log_weights
     return log_weights + (1 - _TEMPER) * (state.clutter > 0) * lag, jnp.maximum(
         log_empty, _RULED_OUT
     )
+
+
+def _turning(
+    grids: Grids, gate: Gate, echo: Array, factor: Array, whitened: Array, log_scale: Array
+) -> tuple[Array, Array]:
+    """Slope of the log likelihood by the velocity, and the inverse of its curvature.
+
+    The curvature is Fisher's as these samples estimate it, and the determinant is taken to stay
+    as it is. Both spare the inverse of the covariance.
+    """
+    filtered = covariance.whiten(factor, whitened, back=True)
+    rate = grids.rate * gate.recorded
+    plain, turned = jnp.stack([filtered, rate * filtered]) @ echo.T
+    change = covariance.whiten(factor, 1j * (rate * plain - gate.recorded * turned))
+    shrink = jnp.exp(-log_scale)
+    slope = shrink * jnp.vdot(whitened, change).real
+    return slope, 1 / jnp.maximum(shrink * model.square(change).sum(), 1e-6)
