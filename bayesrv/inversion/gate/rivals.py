@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float
 
 from bayesrv.inversion.gate.search import first_max
 
+_ROOM = 0.8
+"""Of the aliases' separation: how far one may move, or two would claim the same top."""
 _REACH = 0.5
 """Of a width: as far as the likelihood is trusted to be a parabola in velocity."""
 _NEGLIGIBLE, _MOST_TRIES = 0.2, 5
@@ -33,6 +35,8 @@ class Trial(NamedTuple):
     """The inverse of the curvature."""
     width: Float[Array, "*gate"]
     """Of the spectrum that fits."""
+    looseness: Float[Array, "*gate"] | float = 0.0
+    """Share of the parabola's rise that is in doubt, however short the step."""
     extra: Any = ()
     """Anything else, with the gates on its last axis."""
 
@@ -45,7 +49,7 @@ class _Race(NamedTuple):
     top: Array
     """The log likelihood expected there."""
     doubt: Array
-    """By about how much the parabola may miss that: its rise, times the step in widths."""
+    """By about how much the parabola may miss that."""
     tries: Array
     extra: Any
 
@@ -55,15 +59,14 @@ def climb(
     velocity: Float[Array, "alias *gate"],
     log_prior: Float[Array, "alias *gate"],
     wanted: Bool[Array, "alias *gate"],
-    room: Float[Array, ""],
+    separation: Float[Array, ""],
 ) -> tuple[Float[Array, "alias *gate"], Any]:
     """Log likelihoods of the `wanted` aliases, and each one's `extra` at its first velocity.
 
-    Newton steps in velocity go on while they may change which alias wins. They stay within `room`
-    (m/s), or two aliases would claim one top. In each pass every gate evaluates the alias that it
-    needs next, so no gate's result depends on the others.
+    Newton steps in velocity go on while they may change which alias wins. In each pass every gate
+    evaluates the alias that it needs next, so no gate's result depends on the others.
     """
-    evaluate = jax.jit(evaluate)
+    evaluate, room = jax.jit(evaluate), _ROOM * separation
     ranks = np.arange(len(velocity), dtype="i4").reshape(-1, *[1] * (velocity.ndim - 1))
 
     def pending(race: _Race) -> Array:
@@ -81,10 +84,11 @@ def climb(
         at_the_end = jnp.abs(moved + step) > room
         step = jnp.clip(step, -room - moved, room - moved)
         gain = step * (trial.slope - 0.5 * step / trial.variance)
+        doubt = gain * (jnp.abs(step) / trial.width + trial.looseness) * ~at_the_end
         return _Race(
             race.velocity + jnp.where(now, step, 0),
             jnp.where(now, trial.log_likelihood + gain, race.top),
-            jnp.where(now, gain * jnp.abs(step) / trial.width * ~at_the_end, race.doubt),
+            jnp.where(now, doubt, race.doubt),
             race.tries + now,
             jax.tree.map(partial(_keep, now & (race.tries == 0)), trial.extra, race.extra),
         )

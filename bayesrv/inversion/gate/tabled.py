@@ -81,7 +81,7 @@ def weigh(
     wanted = grids.ranks[:, None] < jnp.maximum(candidates.contenders, 1)
     evidence = partial(_evidence, grids, tables, samples, power_prior)
     exact, spectra = climb(
-        evidence, candidates.velocity.T, candidates.log_prior.T, wanted, grids.separation / 2
+        evidence, candidates.velocity.T, candidates.log_prior.T, wanted, grids.separation
     )
     log_weights = (
         jnp.where(wanted, exact, exact[0] + candidates.handicap.T) + candidates.log_prior.T
@@ -129,6 +129,8 @@ def _evidence(
         slope=2 * (grids.rate @ turning) * jnp.exp(-log_scale[at]),
         variance=tables.velocity_sd[at[:2]] ** 2,
         width=tables.widths[width],
+        # Off its top a strong echo fits a wider spectrum, which flattens the way there.
+        looseness=0.5 * level / (level + 10),
         extra=Best(velocity, width, snr, energies[at], filtered),
     )
 

@@ -37,7 +37,7 @@ def weigh(
     wanted: Bool[Array, " gate"],
 ) -> tuple[Float[Array, "gate alias"], Float[Array, " gate"]]:
     """Log weights of the aliases and of no echo: exact where the search leaves them in doubt."""
-    in_doubt = (candidates.contenders > 1) | ~_surely_an_echo(gates, candidates)
+    in_doubt = (candidates.contenders > 1) | ~_surely_an_echo(gates, states, candidates)
     rough = candidates.handicap, jnp.full_like(candidates.score, _RULED_OUT)
     exact = partial(_exact, grids, ground)
     log_likelihood, log_empty = each_gate(
@@ -46,9 +46,9 @@ def weigh(
     return log_likelihood + candidates.log_prior, log_empty
 
 
-def _surely_an_echo(gates: Gate, candidates: Candidates) -> Array:
-    """The search's score assumes white samples, which those shared with other ranges are not."""
-    return (candidates.score > _SURE_ECHO) & ~gates.shared
+def _surely_an_echo(gates: Gate, states: State, candidates: Candidates) -> Array:
+    """The search's score assumes white samples, so it proves nothing under a stronger echo."""
+    return (candidates.score > _SURE_ECHO) & (states.power > 10 * gates.overlay.max(axis=-1))
 
 
 def _exact(
@@ -67,9 +67,7 @@ def _exact(
             [power + state.floor - floor, width * jnp.where(floor > 0, 0.75, 1.5), floor],
         ]
     )
-
     n_readings = 1 + (jnp.abs(floor - state.floor) > 0.05 * power)
-
     n_exact = jnp.clip(candidates.contenders, 1, _MOST_EXACT)
 
     def measure(echo: Array | float, power: Array, floor: Array) -> tuple[Array, ...]:
@@ -84,38 +82,33 @@ def _exact(
 
         def add(index: Array, so_far: Trial) -> Trial:
             power, width, floor = readings[index]
-            echo = (
-                (power * signal)[:, None] * signal.conj() * covariance.envelope(grids, gate, width)
-            )
+            envelope = covariance.envelope(grids, gate, width)
+            echo = (power * signal)[:, None] * signal.conj() * envelope
             fitted, scale, factor, whitened = measure(echo, power, floor)
             turning = partial(_turning, grids, gate, echo, factor, whitened, scale)
-            trial = Trial(
-                fitted, *jax.lax.cond(n_exact > 1, turning, lambda: (0 * width, width)), width
-            )
+            slope, variance = jax.lax.cond(n_exact > 1, turning, lambda: (0 * width, width))
+            trial = Trial(fitted, slope, variance, width)
             trial = jax.tree.map(partial(jnp.where, fitted < so_far.log_likelihood), so_far, trial)
             return trial._replace(log_likelihood=jnp.logaddexp(fitted, so_far.log_likelihood))
 
-        return jax.lax.fori_loop(0, n_readings, add, Trial(nothing, width, width, width))
+        return jax.lax.fori_loop(0, n_readings, add, Trial(nothing, *[0 * width] * 4))
 
     def add_empty(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         fitted, scale, *_ = measure(0.0, 0 * power, readings[index, 2])
         return jnp.logaddexp(so_far[0], fitted), jnp.where(index == 0, scale, so_far[1])
 
     nothing = jnp.full_like(power, -jnp.inf)
-    n_empty = n_readings * ~_surely_an_echo(gate, candidates)
+    n_empty = n_readings * ~_surely_an_echo(gate, state, candidates)
     log_empty = model.log_empty(*jax.lax.fori_loop(0, n_empty, add_empty, (nothing, 0 * power)))
     log_empty -= _CLUTTER_OCCAM * (state.clutter > 0)
 
     weighed = grids.ranks < n_exact
-    exact, _ = climb(
-        evaluate, candidates.velocity, candidates.log_prior, weighed, grids.separation / 2
-    )
+    exact, _ = climb(evaluate, candidates.velocity, candidates.log_prior, weighed, grids.separation)
     behind = jnp.minimum(candidates.handicap - candidates.handicap[n_exact - 1], 0)
     log_weights = jnp.where(weighed, exact, exact.min(where=weighed, initial=1e30) + behind)
     lag = log_weights.max() - log_weights
-    return log_weights + (1 - _TEMPER) * (state.clutter > 0) * lag, jnp.maximum(
-        log_empty, _RULED_OUT
-    )
+    log_weights += (1 - _TEMPER) * (state.clutter > 0) * lag
+    return log_weights, jnp.maximum(log_empty, _RULED_OUT)
 
 
 def _turning(
