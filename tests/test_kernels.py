@@ -40,7 +40,7 @@ def test_a_trace_is_reused_only_for_the_same_shapes_settings_and_source(folder, 
     assert [run(X), run(X + 1), run(X[:1, :1])] == [1, 1, 2]
     with jax.enable_x64(True):
         assert run(X) == 3
-    monkeypatch.setattr(kernels, "_code", lambda: ("another release",))
+    monkeypatch.setattr(kernels, "_CODE", "another release")
     assert run(X) == 4
 
 

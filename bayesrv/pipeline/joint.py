@@ -77,7 +77,8 @@ class Joint:
         left, others = self.board.read(pairs)
         recorded = self.recorded[index].astype(np.float32)
         gates = Gate(left, recorded, self.prior[index], others, self.slip[index])
-        fitting = self._under_clutter if self.overwhelmed[index].all() else self._either_way
+        overwhelmed = self.overwhelmed[index].all()
+        fitting = self._under_clutter if overwhelmed else self._either_way
         outcome, fit, probability = fitting(index, gates)
         message = self._message(gates, outcome, self.board.blocks[index])
         whole = _finite(outcome.state) & np.isfinite(message.mean.sum(axis=1))
@@ -88,7 +89,8 @@ class Joint:
         put(self.residual, index[whole], take(outcome.residual, whole))
         self.board.post(pairs, message, whole, moved, clock)
         matters = (fit.log_odds > -1) | (fit.status > 0) | (fit.background > 2)
-        return whole & ~outcome.settled & matters
+        # A fit that failed under clutter alone has the other hypothesis left to try.
+        return np.where(whole, ~outcome.settled & matters, overwhelmed)
 
     def _round(self, gates: Gate, states: State, index: np.ndarray) -> Round:
         """Fit from the rows `index` of `states`, and bring those up to date."""

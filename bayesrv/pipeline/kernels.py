@@ -13,6 +13,7 @@ from threading import Lock
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax import export
 
@@ -26,6 +27,9 @@ _RESULTS = (
 )
 """Every kind of tuple that a kernel returns."""
 _DIGEST = hashlib.sha256().digest_size
+_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+_CODE = hashlib.sha256(_SOURCE).hexdigest(), jax.__version__, jaxlib.__version__, np.__version__
+"""All that a trace depends on besides its arguments and JAX's settings, as it was imported."""
 _tracing = Lock()
 
 for _kind in _RESULTS:
@@ -41,13 +45,12 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     config = jax.config.values
     folder = config["jax_enable_compilation_cache"] and config["jax_compilation_cache_dir"]
-    if not folder or not Path(folder).is_dir():
+    if not folder or not Path(folder).is_dir() or jax.default_backend() != "cpu":
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    precision = config["jax_default_matmul_precision"]
-    settings = jax.default_backend(), config["jax_enable_x64"], precision
-    recipe = repr((_code(), function.__module__, function.__name__, structure, shapes, settings))
+    settings = config["jax_enable_x64"], config["jax_default_matmul_precision"]
+    recipe = repr((_CODE, function.__module__, function.__name__, structure, shapes, settings))
     path = Path(folder) / f"bayesrv-{hashlib.sha256(recipe.encode()).hexdigest()}.trace"
     with _tracing:
         trace = _read(path)
@@ -71,15 +74,6 @@ def _read(path: Path) -> bytearray | None:
 def _write(path: Path, trace: bytearray) -> None:
     with contextlib.suppress(OSError, BayesrvError), atomic_output(path, overwrite=True) as new:
         new.write_bytes(hashlib.sha256(trace).digest() + trace)
-
-
-@cache
-def _code() -> tuple[str, ...]:
-    """All that a trace depends on besides its arguments and JAX's settings."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    return source.hexdigest(), jax.__version__, np.__version__
 
 
 @cache

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 
 BLOCK = 64
 """Gates in a block: so few that its arrays stay in a core's cache."""
+_MOST_TERMS = 96
+"""A longer sum would take too long to compile if it were written out."""
 
 
 def gates_last(tree: Any) -> Any:
@@ -64,6 +66,8 @@ def product(left: Array, right: Array, axis: int = 0) -> Array:
 
 def inner(left: Array, right: Array) -> Array:
     """``(left * right).sum(axis=0)``."""
+    if len(left) > _MOST_TERMS:
+        return (left * right).sum(axis=0)
     return apart(partial(_summed, axis=0), left, right)
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from bayesrv.inversion.gate.search import first_max
 
 _ROOM = 0.8
-"""Of the aliases' separation: how far one may move, or two would claim the same top."""
+"""Of the aliases' separation: how far one may move, so that none strays to a distant top."""
 _REACH = 0.5
 """Of a width: as far as the likelihood is trusted to be a parabola in velocity."""
 _NEGLIGIBLE, _MOST_TRIES = 0.2, 5

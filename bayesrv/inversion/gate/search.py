@@ -130,7 +130,8 @@ def search(
     products = jnp.concatenate([real * real_0 + imag * imag_0, imag * real_0 - real * imag_0])
     n_pairs = jnp.maximum((weight * weight[grids.previous]).sum(axis=0), 1)
     # It peaks at the mean velocity, which for a skewed or split spectrum is not the filter's peak.
-    near = jnp.abs(grids.velocity[:, None] - velocity[:, None]) < 0.7 * grids.separation
+    reach = jnp.maximum(0.7 * grids.separation, grids.velocity[1] - grids.velocity[0])
+    near = jnp.abs(grids.velocity[:, None] - velocity[:, None]) < reach
     summed = jnp.where(near, grids.turns @ products, 0).max(axis=1)
     coherence = jnp.clip(summed / (n_pairs * mean_power), 0, 0.97)
     rough = -n_pairs * jnp.log1p(-(coherence**2))

@@ -16,7 +16,7 @@ from bayesrv.inversion.gate.search import Candidates
 TAILS = 0.01
 """White share of the Gaussian spectra that weigh the aliases, in place of unknown tails."""
 _MOST_EXACT = 6
-"""Aliases past this many keep their rough likelihood."""
+"""Contenders past this many keep their rough likelihood, as all other aliases do."""
 _SURE_ECHO = 5.5
 """Score of the search past which the hypothesis of no echo goes unweighed."""
 DOUBT = 1e-4
@@ -98,7 +98,7 @@ def _exact(
         return jnp.logaddexp(so_far[0], fitted), jnp.where(index == 0, scale, so_far[1])
 
     nothing = jnp.full_like(power, -jnp.inf)
-    n_empty = n_readings * ~_surely_an_echo(gate, state, candidates)
+    n_empty = n_readings * ~(_surely_an_echo(gate, state, candidates) & (state.clutter == 0))
     log_empty = model.log_empty(*jax.lax.fori_loop(0, n_empty, add_empty, (nothing, 0 * power)))
     log_empty -= _CLUTTER_OCCAM * (state.clutter > 0)
 
