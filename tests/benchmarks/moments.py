@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayesrv
+from tests import scenes
 from tests.spectra_zoo import SHAPES, TDWR, gates, noise, peak, pulse_pair
 
 WRONG = 8.0  # m/s: half the distance to the nearest alias of any PRI
@@ -68,6 +69,33 @@ def weak(n=8192):
         )
 
 
+def close(n=4096):
+    print("Dual PRF 1000/914 Hz, whose aliases nearly coincide")
+    rng, schedule = (
+        np.random.default_rng(2),
+        bayesrv.Schedule.dual_prf([1000, 914], 24, wavelength=0.053),
+    )
+    skewed = 0.7 * peak(0, 1.5) + 0.3 * peak(3.7, 3)
+    cases = {
+        "2 m/s": (20, peak(0, 2)),
+        "4 m/s": (20, peak(0, 4)),
+        "4 m/s, weak": (8, peak(0, 4)),
+        "skewed": (30, skewed),
+    }
+    for name, (snr, shape) in cases.items():
+        velocity = rng.uniform(-45, 45, n)
+        iq = scenes.echoes(rng, schedule, shape, snr, velocity) + noise(rng, (n, 48))
+        found = bayesrv.invert_moments(iq, schedule, noise_power=1.0, max_velocity=48)
+        wrong, chance = (
+            np.abs(found.estimate[:, 1] - velocity) > WRONG,
+            found.alias_probability[:, 0],
+        )
+        print(
+            f"{name:12} {snr} dB: wrong {wrong.mean():.1%}, stated {1 - chance.mean():.1%},"
+            f" kept at 0.95 {np.mean(chance > 0.95):.0%} with {wrong[chance > 0.95].mean():.1%} wrong"
+        )
+
+
 def superdarn_errors(folder):
     """Our velocities less those of FITACF, and the SD that the two errors together allow."""
     table = pd.read_csv(f"{folder}/signal/superdarn_saskatoon_fitacf.csv")
@@ -88,5 +116,5 @@ def superdarn():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("shapes", "weak", "superdarn"):
+    for part in sys.argv[1:] or ("shapes", "weak", "close", "superdarn"):
         globals()[part]()
