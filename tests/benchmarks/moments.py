@@ -90,9 +90,10 @@ def close(n=4096):
             np.abs(found.estimate[:, 1] - velocity) > WRONG,
             found.alias_probability[:, 0],
         )
+        kept = chance > 0.95
         print(
             f"{name:12} {snr} dB: wrong {wrong.mean():.1%}, stated {1 - chance.mean():.1%},"
-            f" kept at 0.95 {np.mean(chance > 0.95):.0%} with {wrong[chance > 0.95].mean():.1%} wrong"
+            f" kept at 0.95 {kept.mean():.0%} with {wrong[kept].mean():.1%} wrong"
         )
 
 
