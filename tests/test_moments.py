@@ -80,10 +80,11 @@ def test_the_gaussian_shape_is_sharper_on_a_gaussian():
 
 def test_alias_probabilities_match_the_share_right_and_reject_noise():
     rng = np.random.default_rng(3)
-    velocity = rng.uniform(-45, 45, N)
-    found = invert(gates(rng, peak(0, 4), rng.uniform(-4, 6, N), velocity)[0])
-    right = np.abs(found.estimate[:, 1] - velocity) < WRONG
-    chance = found.alias_probability[:, 0]
+    right, chance = np.empty((6, N), bool), np.empty((6, N))
+    for row, velocity in enumerate(rng.uniform(-45, 45, right.shape)):
+        found = invert(gates(rng, peak(0, 4), rng.uniform(-4, 6, N), velocity)[0])
+        right[row] = np.abs(found.estimate[:, 1] - velocity) < WRONG
+        chance[row] = found.alias_probability[:, 0]
     assert chance.mean() == pytest.approx(right.mean(), abs=0.05)
     assert right[chance > 0.95].mean() > 0.97
     assert (np.diff(found.alias_probability) <= 0).all()

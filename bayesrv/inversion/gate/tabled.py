@@ -78,7 +78,8 @@ def weigh(
     candidates: Candidates,
 ) -> tuple[Float[Array, "gate alias"], Best]:
     """Log weights of the aliases: exact for those in doubt, and rough for the rest."""
-    wanted = grids.ranks[:, None] < jnp.maximum(candidates.contenders, 1)
+    ranks = np.arange(candidates.velocity.shape[1])
+    wanted = ranks[:, None] < jnp.maximum(candidates.contenders, 1)
     evidence = partial(_evidence, grids, tables, samples, power_prior)
     exact, spectra = climb(
         evidence, candidates.velocity.T, candidates.log_prior.T, wanted, grids.separation
