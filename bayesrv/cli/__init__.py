@@ -22,7 +22,7 @@ _INTERRUPTED = 130
 
 def program() -> int:
     """`main` for a process that does nothing else."""
-    # Importing and tracing make a million objects that live to the end, and that Python would
+    # Importing and tracing make many objects that live to the end, and that Python would
     # search for cycles again and again.
     gc.set_threshold(50_000)
     status = main()

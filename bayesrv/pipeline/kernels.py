@@ -27,7 +27,8 @@ _RESULTS = (
 )
 """Every kind of tuple that a kernel returns."""
 _DIGEST = hashlib.sha256().digest_size
-_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+_MODULES = sorted(Path(__file__).parents[1].rglob("[!.]*.py"))
+_SOURCE = b"".join(path.read_bytes() for path in _MODULES)
 _CODE = hashlib.sha256(_SOURCE).hexdigest(), jax.__version__, jaxlib.__version__, np.__version__
 """All that a trace depends on besides its arguments and JAX's settings, as it was imported."""
 _tracing = Lock()

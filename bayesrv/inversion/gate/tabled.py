@@ -78,7 +78,7 @@ def weigh(
     candidates: Candidates,
 ) -> tuple[Float[Array, "gate alias"], Best]:
     """Log weights of the aliases: exact for those in doubt, and rough for the rest."""
-    ranks = np.arange(candidates.velocity.shape[1])
+    ranks = jnp.arange(candidates.velocity.shape[1])
     wanted = ranks[:, None] < jnp.maximum(candidates.contenders, 1)
     evidence = partial(_evidence, grids, tables, samples, power_prior)
     exact, spectra = climb(
