@@ -112,9 +112,9 @@ def test_tables_in_single_precision_give_the_exact_likelihood(schedule, snr):
     assert reference.log_likelihood == pytest.approx(expected, abs=0.1)
 
 
-@pytest.mark.parametrize("cnr", [20, 70, 90])
+@pytest.mark.parametrize("cnr", [20, 39.9, 70, 90])
 def test_the_filter_bank_keeps_its_precision_under_clutter(cnr):
-    rng = np.random.default_rng(cnr)
+    rng = np.random.default_rng(int(cnr))
     z = scenes.echoes(rng, TDWR, peak(0, 2), 20, 4.0) + scenes.ground(rng, TDWR, cnr)
     z = (z + noise(rng, 64)).astype("c8")
     grids, ground = make_grids(TDWR, None, None), make_ground(TDWR, None, None, 0.25)

@@ -7,7 +7,7 @@ from bayesrv.inversion.gate import clutter
 from bayesrv.inversion.gate.covariance import Gate, State, first_state
 from bayesrv.inversion.gate.dense import Round
 from bayesrv.inversion.gate.messages import Message
-from bayesrv.inversion.gate.model import ANY_POWER, FEWEST_PULSES, GateFit, Residual
+from bayesrv.inversion.gate.model import FEWEST_PULSES, GateFit, Residual
 from bayesrv.pipeline.blocks import put, take
 from bayesrv.pipeline.board import Board
 from bayesrv.pipeline.engine import Engine
@@ -40,7 +40,7 @@ class Joint:
         self.overwhelmed = clutter.overwhelming(before.fit, self.clutter_width)
         self.overwhelmed &= before.clutter_probability > 0.99
 
-        informed = self.prior[:, 1] < ANY_POWER[1]
+        informed = rays.profiled[self.ray, self.range]
         power = self.board.open(np.where(informed, np.exp(self.prior[:, 0]), np.nan))
         self.states = first_state(power)
         self.cluttered = first_state(power)

@@ -145,8 +145,7 @@ def _problem(powers: Array, response: Response, prior: Prior) -> _Problem:
 def _evaluate(problem: _Problem, x: Array) -> _Point:
     levels = bands.levels(x)
     named, pulls = bands.log_moments(levels[:N_BUMPS])
-    scales = np.eye(len(levels), N_NAMED, CLUTTER - N_BUMPS, "f4")[..., None]
-    scales[:N_BUMPS] = 0
+    scales = np.pad(BASIS[:, CLUTTER:N_NAMED], [(0, 0), (CLUTTER, 0)])[..., None]
     return _Point(
         levels,
         product(problem.response.parts, levels) + _LEAK,

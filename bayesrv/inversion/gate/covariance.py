@@ -141,43 +141,31 @@ def factorise(
     power: Array,
     white: Array | float = 0.0,
 ) -> Complex[Array, "pulse pulse"]:
-    """`wide_factor` in single precision, and worked out in it where nothing is very strong."""
-    given = gate, state, echo, power, white
+    """`cholesky` in single precision, and worked out in it where nothing is very strong."""
+    factor = partial(cholesky, ground, gate, state, echo, power, white)
     if ground.correlation.dtype != jnp.float64:
-        return wide_factor(ground, *given)
+        return factor()
     return jax.lax.cond(
         power + state.clutter + jnp.max(gate.overlay) < _SINGLE_UP_TO,
-        lambda: _factor(ground, jnp.complex64, _ROUNDING, *given),
-        lambda: wide_factor(ground, *given).astype(jnp.complex64),
+        lambda: factor(single=True),
+        lambda: factor().astype(jnp.complex64),
     )
 
 
-def wide_factor(
+def cholesky(
     ground: Ground,
     gate: Gate,
     state: State,
     echo: Array | float,
     power: Array,
     white: Array | float = 0.0,
+    *,
+    single: bool = False,
 ) -> Complex[Array, "pulse pulse"]:
-    """Cholesky factor of the samples' covariance, given an `echo` of `power` and a `white` one."""
-    dtype = jnp.promote_types(ground.correlation.dtype, jnp.complex64)
-    rounding = _ROUNDING if dtype == jnp.complex128 else 10 * _ROUNDING
-    return _factor(ground, dtype, rounding, gate, state, echo, power, white)
-
-
-def _factor(
-    ground: Ground,
-    dtype: Any,
-    rounding: float,
-    gate: Gate,
-    state: State,
-    echo: Array | float,
-    power: Array,
-    white: Array | float,
-) -> Complex[Array, "pulse pulse"]:
+    """Factor of the samples' covariance, given an `echo` of `power` and a `white` one."""
     echoes = jnp.asarray(echo if gate.others is None else echo + gate.others)
-    real = jnp.finfo(dtype).dtype
+    real = jnp.float32 if single else ground.correlation.dtype
+    rounding = _ROUNDING if ground.correlation.dtype == jnp.float64 else 10 * _ROUNDING
     diagonal = 1 + state.floor + white + own_floor(ground, state)
     diagonal += rounding * (power + gate.overlay)
     both = gate.recorded[:, None] * gate.recorded

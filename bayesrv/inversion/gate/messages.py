@@ -56,7 +56,7 @@ def _predict(
     )
     echo *= jax.lax.complex(*covariance.of_lines(grids, fit.velocities - fit.velocities[0], chance))
     power = outcome.mean_bumps.sum()
-    precision = _inverse(covariance.wide_factor(ground, gate, state, echo, power))
+    precision = _inverse(covariance.cholesky(ground, gate, state, echo, power))
     filtered = precision @ gate.samples
 
     same = (blocks[:, None] == blocks) | jnp.eye(blocks.size, dtype=bool)
