@@ -16,7 +16,16 @@ from pathlib import Path
 from bayesrv.errors import BayesrvError
 from bayesrv.version import __version__
 
-_COMMANDS = ("demo", "simulate", "info", "invert", "dealias", "screen", "plot", "spectrum")
+_COMMANDS = (
+    "demo",
+    "simulate",
+    "info",
+    "invert",
+    "dealias",
+    "screen",
+    "plot",
+    "spectrum",
+)
 _INTERRUPTED = 130
 
 

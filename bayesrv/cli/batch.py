@@ -54,19 +54,27 @@ def run_batch(
         return _run_archive(task, plan(args.inputs, output, ".h5" if args.odim else ".nc"), args)
     if args.odim and output.suffix.lower() not in ODIM_ENDINGS:
         raise BayesrvError(f"{output}: the name of an ODIM file ends in .h5")
-    read = [Path(value) for key in ("model", "wind") if isinstance(value := options.get(key), str)]
-    check_output(output, overwrite=args.overwrite, inputs=[source, *read])
+    check_output(output, overwrite=args.overwrite, inputs=[source, *files_among(options)])
     if args.scheduler:
         return _run_archive(task, [Job(source.absolute(), output.absolute())], args)
     task.run(Job(source, output), progress=sys.stderr.isatty())
     return 0
 
 
+def files_among(options: dict[str, Any]) -> list[Path]:
+    """The files that `options` name, which a result must not replace."""
+    named = (options.get(key) for key in ("model", "wind", "sounding"))
+    return [Path(name) for name in named if isinstance(name, str)]
+
+
 def _portable(options: dict[str, Any]) -> dict[str, Any]:
     """`options` in a form that means the same in any process. A bad model fails here, once."""
     from bayesrv.radar.model import load_model
 
-    resolvers = {"model": load_model, "wind": lambda path: Path(path).absolute()}
+    def absolute(path: str) -> Path:
+        return Path(path).absolute()
+
+    resolvers = {"model": load_model, "wind": absolute, "sounding": absolute}
     return options | {
         name: resolve(options[name]) for name, resolve in resolvers.items() if options.get(name)
     }
