@@ -47,6 +47,7 @@ _OTHERS = {
     "CHI2": ("reduced chi-square of the fit", "1"),
     "CLUTTER_SNR": ("clutter-to-noise ratio", "dB"),
     "CLUTTER_PROB": ("posterior probability of ground clutter", "1"),
+    "GAS_ATTENUATION": ("two-way attenuation by gases, which has been added to DBZH", "dB"),
     "noise_power": ("noise power, in the units of the squared samples", "1"),
     "noise_power_v": ("noise power of the V channel, in the units of its squared samples", "1"),
     "nyquist_velocity": ("largest speed that the inversion allowed", "m s-1"),

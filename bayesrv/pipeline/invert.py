@@ -33,6 +33,7 @@ from bayesrv.pipeline.aliases import choose_aliases
 from bayesrv.pipeline.batches import invert_batches
 from bayesrv.pipeline.choices import Choices
 from bayesrv.pipeline.profile import Profile, make_profile, split_cuts
+from bayesrv.pipeline.sweep import make_sweep, volume_attrs
 from bayesrv.radar.model import ModelLike, load_model
 from bayesrv.radar.recording import Recording, Samples
 from bayesrv.radar.trips import extend
@@ -132,14 +133,14 @@ def invert(
         recording = replace(recording, noise_power=stated)
     options = {"command": "invert", "method": method, **asdict(choices), **reader_options}
     options["profile"] = profile is not None
-    attrs = recording.attrs | {
+    attrs = volume_attrs(recording) | {
         "bayesrv_model": "" if setup is None else setup.text,
         "bayesrv_options": json.dumps(options, default=str),
     }
     site = {name: getattr(recording, name) for name in ("latitude", "longitude", "altitude")}
     sweeps = rays.sweep_slices(recording)
     return build_tree(
-        [report.make_sweep(recording, sweep, ranges, fields, per_ray) for sweep in sweeps],
+        [make_sweep(recording, sweep, ranges, fields, per_ray) for sweep in sweeps],
         attrs=attrs,
         source=origin and Path(origin),
         **{name: value if np.isfinite(value) else None for name, value in site.items()},

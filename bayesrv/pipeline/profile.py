@@ -64,6 +64,7 @@ def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profi
         snr = sweep["SNRH"].values
         if "DBZH" in sweep and recording.dbz0 is not None:
             snr = sweep["DBZH"].values - snr_to_dbz(recording.dbz0, sweep["range"].values)
+            snr = snr - np.asarray(sweep.get("GAS_ATTENUATION", 0.0))
         gate = nearest_gate(sweep["range"].values, ranges)
         rows.append(np.where(gate >= 0, snr[:, gate], np.nan))
     theirs = np.concatenate([pointing(s["azimuth"].values, s["elevation"].values) for s in sweeps])

@@ -4,14 +4,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import xarray as xr
 from scipy.special import expit, logit
 
-from bayesrv.fields import field_attrs
 from bayesrv.moments.batch import Inverted
 from bayesrv.moments.gate.priors import IN_THE_RUNNING, NEPER, Priors
 from bayesrv.moments.triage import Fits
-from bayesrv.pipeline.profile import snr_to_dbz
 from bayesrv.radar.echo import fold
 from bayesrv.radar.recording import Recording
 from bayesrv.status import Status
@@ -150,48 +147,3 @@ def alias_fields(aliases: Aliases, probability: np.ndarray) -> dict[str, np.ndar
         np.put_along_axis(probability, best, -1, -1)
     fields["ECHO_PROB"] = np.where(np.isnan(fields["VRADH"]), np.nan, aliases.echo * aliases.share)
     return {name: values.astype(np.float32) for name, values in fields.items()}
-
-
-def make_sweep(
-    recording: Recording,
-    rays: slice,
-    ranges: np.ndarray,
-    fields: dict[str, np.ndarray],
-    per_ray: dict[str, np.ndarray],
-) -> xr.Dataset:
-    """The Dataset of one sweep, from `fields` (ray, range) and values `per_ray` of all sweeps.
-
-    The calibration is for the noise power of `recording`, whichever the inversion has used.
-    """
-    fields = {name: values[rays] for name, values in fields.items()}
-    if recording.dbz0 is not None:
-        excess = _DECIBELS * np.log(per_ray["noise_power"] / recording.noise_power)[rays, None]
-        fields["DBZH"] = (fields["SNRH"] + excess + snr_to_dbz(recording.dbz0, ranges)).astype("f4")
-        if "SNRH_SD" in fields:
-            fields["DBZH_SD"] = np.where(np.isnan(fields["DBZH"]), np.nan, fields["SNRH_SD"])
-    variables = {n: (("time", "range"), fields[n], field_attrs(n)) for n in sorted(fields)}
-    for name, offset in (("ZDR", recording.zdr_offset), ("PHIDP", recording.phidp_offset)):
-        if name in variables:
-            variables[name][2]["offset_subtracted"] = offset or 0.0
-    others = {n: ("time", values[rays], field_attrs(n)) for n, values in per_ray.items()}
-    coordinates = {
-        "time": _times(recording)[rays],
-        "range": ("range", ranges, {"units": "m"}),
-        "azimuth": ("time", recording.azimuth[rays], {"units": "degrees"}),
-        "elevation": ("time", recording.elevation[rays], {"units": "degrees"}),
-    }
-    return xr.Dataset({**variables, **others}, coordinates)
-
-
-def _times(recording: Recording) -> np.ndarray:
-    """When each ray starts. Rays that were not timed are taken to follow one another."""
-    times = recording.pulse_time
-    if recording.continuous:
-        timed = np.flatnonzero(np.isfinite(times[:, 0]))
-        seconds = np.interp(np.arange(len(times)), timed, times[timed, 0] - times[timed[0], 0])
-    else:
-        last = np.fmax.reduce(times, axis=1)
-        dwell = np.nan_to_num(last - times[:, 0]) * (1 + 1 / max(times.shape[1] - 1, 1))
-        seconds = np.cumsum(dwell) - dwell
-    start = np.datetime64(0, "ns") if recording.start_time is None else recording.start_time
-    return start + np.round(seconds * 1e9).astype("timedelta64[ns]")

@@ -59,6 +59,8 @@ class Model:
         zdr_offset, phidp_offset: of the system, in dB and degrees, to be subtracted.
         usual_velocity, typical_width, clutter_skirt: of the priors, in m/s.
         echo_probability, floor_probability, clutter_probability: that a gate has each.
+        gas_attenuation: whether to correct the reflectivity for a standard atmosphere's gases, or
+            their two-way loss in dB a km.
     """
 
     name: str
@@ -96,6 +98,7 @@ class Model:
     echo_probability: float | None = None
     floor_probability: float | None = None
     clutter_probability: float | None = None
+    gas_attenuation: bool | float | None = None
 
 
 ModelLike = Model | str | os.PathLike[str]
@@ -149,6 +152,8 @@ def parse_model(text: str, name: str) -> Model:
     carriers = _carriers(values.pop("wavelengths", None), values.pop("frequencies", None))
     if carriers is not None and carriers.size == 1:
         values["frequency"] = float(carriers[0])
+    if (slope := values.pop("gas_db_per_km", None)) is not None:
+        values["gas_attenuation"] = values.get("gas_attenuation", True) and slope
     timing = {key: values.pop(key) for key in _TIMING if key in values}
     if "phases" in timing and values.get("phase_code", "none") != "none":
         raise BayesrvError("[schedule] takes phases_deg or phase_code, not both")
@@ -273,6 +278,8 @@ _KEYS: dict[str, dict[str, tuple[str, _Reader]]] = {
         "phase_noise_deg": ("phase_noise", _number(_DEGREE, low=0)),
         "phase_memory_us": ("phase_memory", _positive(1e-6)),
         "dbz0": ("dbz0", _number()),
+        "gas_attenuation": ("gas_attenuation", _flag),
+        "gas_attenuation_db_per_km": ("gas_db_per_km", _number(low=0, high=100)),
         "noise_power": ("noise_power", _positive()),
         "polarisation": ("polarisation", _choice(*POLARISATIONS)),
         "noise_power_v": ("noise_power_v", _positive()),

@@ -46,6 +46,8 @@ class Recording:
             unknown.
         full_scale: the size of I or of Q at which the receiver's numbers end, in units of `iq`;
             None if they have no end.
+        gas_attenuation: what is added to the reflectivity for the loss in oxygen and water vapour:
+            True for that of a standard atmosphere, a number for two-way dB a km, False for nothing.
     """
 
     iq: Samples
@@ -69,6 +71,7 @@ class Recording:
     zdr_offset: float | None = None
     phidp_offset: float | None = None
     full_scale: float | None = None
+    gas_attenuation: bool | float = False
 
     def schedule(self, ray: int) -> Schedule:
         """The pulses of one ray, without its padding."""

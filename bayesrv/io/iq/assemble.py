@@ -101,6 +101,7 @@ def assemble(
         elevation=np.where(elevation > 270, elevation - 360, elevation),
         sweep=sweep,
         full_scale=_or_none(quantities.full_scale, notes, found) or min(ends, default=None),
+        gas_attenuation=gas_attenuation(contents.gas_attenuation, model),
         start_time=start,
         latitude=quantities.site(attrs, "latitude", 90),
         longitude=quantities.site(attrs, "longitude", 360),
@@ -111,6 +112,11 @@ def assemble(
     if notes:
         warnings.warn(f"{source}: {'; '.join(notes)}", BayesrvWarning, stacklevel=3)
     return recording
+
+
+def gas_attenuation(stated: bool | float, model: Model | None) -> bool | float:
+    """The correction for gases. It is a choice and no measurement, so the model's goes first."""
+    return stated if model is None or model.gas_attenuation is None else model.gas_attenuation
 
 
 def _check_rays(shape: tuple[int, ...]) -> None:

@@ -47,6 +47,8 @@ class Contents(NamedTuple):
     """(pulse,) whether H was sent, if the reader knows H and V to alternate."""
     vertical: bool = False
     """Whether `cube` is the V channel."""
+    gas_attenuation: bool | float = False
+    """As in `Recording`: True if the format defines its reflectivity with the loss in gases."""
 
 
 def check_cube(shape: tuple[int, ...]) -> None:

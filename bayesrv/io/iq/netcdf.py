@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -106,6 +106,8 @@ def to_dataset(recording: Recording) -> xr.Dataset:
         "bayesrv_version": __version__,
     }
     attrs |= {name: at for name in _SITE if np.isfinite(at := getattr(recording, name))}
+    if gases := recording.gas_attenuation:
+        attrs["gas_attenuation"] = "standard" if gases is True else gases
     if recording.start_time is not None:
         attrs["time_coverage_start"] = np.datetime_as_string(recording.start_time, "us") + "Z"
     dataset = xr.Dataset(variables, attrs=recording.attrs | attrs)
@@ -189,7 +191,19 @@ def _contents(
             if name in _QUANTITIES:
                 raise
             notes.append(f"{error}, so it is not used")
-    return Contents(cube("i", "q"), quantities, attrs, tuple(notes), cube_v)
+    gases = _gas_attenuation(attrs.get("gas_attenuation", "none"), notes)
+    return Contents(cube("i", "q"), quantities, attrs, tuple(notes), cube_v, gas_attenuation=gases)
+
+
+def _gas_attenuation(stated: Any, notes: list[str]) -> bool | float:
+    """The attribute of that name: "standard", "none", or two-way dB a km."""
+    if (word := str(stated).strip().lower()) in ("standard", "none"):
+        return word == "standard"
+    with suppress(ValueError):
+        if 0 <= float(word) <= 100:
+            return float(word)
+    notes.append(f'gas_attenuation is {word!r:.40}, not "standard" or dB a km, so it is not used')
+    return False
 
 
 def _check_like_i(variables: dict[str, xr.Variable], *parts: str) -> None:

@@ -18,7 +18,7 @@ from bayesrv.atomic import PathLike
 from bayesrv.errors import BayesrvError
 from bayesrv.io.iq import array_files, iwrf, netcdf, ts_archive
 from bayesrv.io.iq.arrays import read_arrays
-from bayesrv.io.iq.assemble import assemble
+from bayesrv.io.iq.assemble import assemble, gas_attenuation
 from bayesrv.io.iq.contents import Contents, Cube, Quantity
 from bayesrv.io.reading import damaged, naming
 from bayesrv.radar.model import Model, ModelLike, load_model
@@ -94,6 +94,8 @@ def open_iq(
     options = {k: v for k, v in reader_options.items() if v is not None and v is not False}
     if isinstance(source, Recording):
         _check_options(options, (), "a Recording")
+        if (gases := gas_attenuation(source.gas_attenuation, setup)) is not source.gas_attenuation:
+            source = replace(source, gas_attenuation=gases)
         return _reopened(source, flip_velocity, options)
     if isinstance(source, xr.Dataset):
         name = str(source.encoding.get("source", "the Dataset"))
@@ -197,9 +199,10 @@ def _contents_of(recording: Recording) -> Contents:
     times = recording.pulse_time
     found["pulse_time"] = Quantity(times if recording.continuous else times - times[:, :1], "s")
     found["range"] = Quantity(recording.range, "m")
+    gases = recording.gas_attenuation
     site = {name: getattr(recording, name) for name in ("latitude", "longitude", "altitude")}
     cube_v = None if recording.iq_v is None else cube(recording.iq_v)
-    return Contents(cube(recording.iq), found, site, (), cube_v)
+    return Contents(cube(recording.iq), found, site, (), cube_v, gas_attenuation=gases)
 
 
 def find_reader(path: Path) -> Reader:

@@ -98,7 +98,11 @@ def into_rays(
     ]
     attrs = stream.attrs | {"start_time": _start(table[0], times[0, 0])}
     cube_v = cubes[1] if cubes[1:] else None
-    return Contents(cubes[0], found, attrs, tuple(notes), cube_v, vertical=channels[0].role == V)
+    vertical = channels[0].role == V
+    # Both LROSE and the RVP add the loss in gases to the calibration that their files state.
+    return Contents(
+        cubes[0], found, attrs, tuple(notes), cube_v, vertical=vertical, gas_attenuation=True
+    )
 
 
 @dataclass(frozen=True, eq=False)
