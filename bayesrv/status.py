@@ -25,3 +25,5 @@ class Status(enum.IntFlag):
     """Samples that no echo explains were left out."""
     SATURATED = 256
     """Samples reached the end of the receiver's range, so the power is too low."""
+    BIRDS = 512
+    """The velocities scatter as those of birds do, so their mean may not be the wind."""

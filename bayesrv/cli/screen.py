@@ -12,15 +12,15 @@ from bayesrv.cli.options import add_file_options, assignment
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_file_options(parser, "a result of invert or dealias", "the screened result")
+    add_file_options(parser, "a result of invert, dealias, kdp or average", "the screened result")
     parser.add_argument(
         "--max-sd",
         action="append",
         default=[],
         type=_limit,
         metavar="FIELD=X",
-        help="largest posterior SD of SNRH, DBZH, ZDR (dB), VRADH, WRADH (m/s), PHIDP (degrees) "
-        "or RHOHV; may be repeated",
+        help="largest posterior SD of any field that has one, in its units, such as VRADH=1 "
+        "or KDP=0.5; may be repeated",
     )
     parser.add_argument(
         "--min-prob",
