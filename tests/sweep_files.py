@@ -232,3 +232,16 @@ def altered(before, after):
     """The items of the file `before` that `after` lacks or holds otherwise."""
     found = items_of(after)
     return sorted(name for name, item in items_of(before).items() if found.get(name) != item)
+
+
+def open_with_xradar(path, **options):
+    """xradar's tree of an ODIM or CfRadial 1 file.
+
+    `open_datatree` replaces xradar's opener for each format, but version 0.12 does not have it yet.
+    """
+    import xradar
+
+    engine = "odim" if str(path).endswith(".h5") else "cfradial1"
+    if hasattr(xradar, "open_datatree"):
+        return xradar.open_datatree(str(path), engine=engine, **options)
+    return getattr(xradar.io, f"open_{engine}_datatree")(str(path), **options)

@@ -16,13 +16,12 @@ from pathlib import Path
 import numpy as np
 import pyart
 import xarray as xr
-import xradar
 
 from bayesrv import dealias, save
 from bayesrv.io.results import open_result
 from bayesrv.io.sweeps.quantities import odim_names
 from bayesrv.io.sweeps.volume import field_names, sweeps_of
-from tests.sweep_files import altered, items_of, with_our_fields
+from tests.sweep_files import altered, items_of, open_with_xradar, with_our_fields
 
 
 def values(fields):
@@ -54,7 +53,7 @@ def lost_fields(result, path):
 
 def by_xradar(path):
     if path.suffix == ".nc":
-        with xradar.io.open_cfradial1_datatree(path) as tree:
+        with open_with_xradar(path) as tree:
             return [sweep.load() for sweep in sweeps_of(tree)]
     groups = {name.split("/")[0] for name in items_of(path) if name.startswith("dataset")}
     return [

@@ -7,13 +7,13 @@ import numpy as np
 import pyart
 import pytest
 import xarray as xr
-import xradar
 
 from bayesrv import BayesrvError, Status, save
 from bayesrv.fields import field_attrs
 from bayesrv.io.results import FORMAT, build_tree, open_result
 from bayesrv.io.sweeps.volume import sweeps_of
 from tests.results import made_up_result, made_up_sweep
+from tests.sweep_files import open_with_xradar
 from tests.wind_fields import make_sweep
 
 STORED = Path(__file__).parents[1] / "formats"
@@ -83,7 +83,7 @@ def test_stored_results_that_amend_their_input_still_open():
 def test_xradar_and_pyart_find_each_value_at_its_place(tmp_path, spacing, later):
     save(example(spacing, later), tmp_path / "result.nc")
     assert_same(open_result(tmp_path / "result.nc"), example(spacing, later), sort=False)
-    tree = xradar.io.open_cfradial1_datatree(tmp_path / "result.nc")
+    tree = open_with_xradar(tmp_path / "result.nc")
     radar = pyart.io.read(str(tmp_path / "result.nc"))
     for number, sweep in enumerate(sweeps_of(example(spacing))):
         theirs = tree[f"sweep_{number}"].ds.sel(azimuth=sweep["azimuth"], range=sweep["range"])
@@ -99,7 +99,7 @@ def test_xradar_and_pyart_find_each_value_at_its_place(tmp_path, spacing, later)
 def test_xradar_and_pyart_open_odim(tmp_path):
     save(example(250.0), tmp_path / "result.h5")
     expected = sweeps_of(example(250.0))[0].sortby("azimuth")["VRADH"].values
-    tree = xradar.io.open_odim_datatree(tmp_path / "result.h5")
+    tree = open_with_xradar(tmp_path / "result.h5")
     np.testing.assert_array_equal(tree["sweep_0"]["VRADH"].values, expected)
     radar = pyart.aux_io.read_odim_h5(str(tmp_path / "result.h5"), file_field_names=True)
     np.testing.assert_array_equal(radar.get_field(0, "VRADH").filled(np.nan), expected)

@@ -12,7 +12,6 @@ import numpy as np
 import pyart
 import pytest
 import xarray as xr
-import xradar
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayesrv import BayesrvWarning, dealias, save, screen
@@ -26,6 +25,7 @@ from tests.sweep_files import (
     codes,
     items_of,
     odim_items,
+    open_with_xradar,
     ragged,
     with_our_fields,
     write_hdf,
@@ -79,8 +79,7 @@ def test_the_output_is_the_input_and_our_fields(tmp_path, layout):
     assert_fields_equal(open_result(sure), screen(result, min_prob=0.95))
     ours = [f"dataset{n}/data{k}/data" for n in (1, 2) for k in (3, 4)]
     assert altered(out, sure) == (ours if layout == "odim" else ["VRADDH", "VRADDH_PROB"])
-    opener = xradar.io.open_odim_datatree if layout == "odim" else xradar.io.open_cfradial1_datatree
-    with opener(str(sure)) as tree:
+    with open_with_xradar(sure) as tree:
         assert tree["sweep_0"]["VRADDH"].count() == open_result(sure)["sweep_0"]["VRADDH"].count()
 
 
@@ -188,7 +187,7 @@ def test_odim_to_cfradial_keeps_the_site_the_pulsing_and_the_calibration(tmp_pat
     ]
     assert radar.metadata["instrument_name"] == "Åby" and radar.latitude["data"] == 50
     assert radar.fields["quality1"]["data"].count() == 240
-    with xradar.io.open_cfradial1_datatree(tmp_path / "out.nc") as tree:
+    with open_with_xradar(tmp_path / "out.nc") as tree:
         assert tree["sweep_1"]["prt_mode"].values in ("dual", b"dual")
 
 

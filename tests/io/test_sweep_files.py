@@ -8,7 +8,6 @@ import numpy as np
 import pyart
 import pytest
 import xarray as xr
-import xradar
 from scipy.constants import speed_of_light
 
 from bayesrv import BayesrvError, BayesrvWarning, dealias, save
@@ -19,6 +18,7 @@ from bayesrv.io.sweeps.pulsing import pulsing_of
 from bayesrv.io.sweeps.volume import sweeps_of
 from bayesrv.pipeline.unfolding.sources import as_volume
 from bayesrv.pipeline.unfolding.velocity import read_velocity
+from tests.sweep_files import open_with_xradar
 from tests.wind_fields import fold, make_sweep, radial_wind
 
 AZIMUTH, RANGE = np.arange(1.5, 360, 3), 250 + 500.0 * np.arange(40)
@@ -96,7 +96,7 @@ def test_an_xradar_tree_gets_the_header_that_xradar_dropped(tmp_path):
     velocity = np.where(RANGE < 15000, fold(WIND, 16), np.nan)
     pulsing = {"prt": 1 / 1280, "frequency": speed_of_light / 0.05}
     save(build_tree([make_sweep(velocity, AZIMUTH, 1.0, RANGE, **pulsing)]), tmp_path / "scan.h5")
-    assert_unfolded(dealias(xradar.io.open_odim_datatree(str(tmp_path / "scan.h5"))))
+    assert_unfolded(dealias(open_with_xradar(str(tmp_path / "scan.h5"))))
 
 
 @pytest.mark.parametrize("ratio", [4 / 3, 0.75, 1.0])

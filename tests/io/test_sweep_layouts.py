@@ -274,12 +274,6 @@ def test_rays_of_varying_length(cfradial):
     assert short.encoding == whole.encoding
 
 
-def test_angles_that_are_a_moving_platforms_are_reported(cfradial):
-    flags = {"georefs_applied": (("time",), np.zeros(49, "i1"), {})}
-    with pytest.warns(BayesrvWarning, match="georefs_applied is 0"):
-        open_sweeps(cfradial(flags, platform_is_mobile="true"))
-
-
 def test_cfradial_2_with_named_groups_and_calibration(tmp_path):
     names = np.array([b"upper", b"lower"]).view("S1").reshape(2, 5)
     items = {"sweep_group_name": (("sweep", "n"), names, {}), "latitude": ((), 50.0, {})}
@@ -327,13 +321,6 @@ def test_a_cloud_radars_table_is_one_vertical_sweep(tmp_path, variables, attrs):
     )
     assert_allclose(seconds(sweep), np.arange(49) / 2)
     assert site_of(tree) == [36.6, -97.5, 316]
-
-
-def test_a_nyquist_velocity_for_each_chirp_is_not_used(tmp_path):
-    items = {name: cfradial_items()[name] for name in ("time", "range", "velocity")}
-    items["nyquist_velocity"] = (("range",), np.repeat([9.0, 5.0], 3), {})
-    with pytest.warns(BayesrvWarning, match="changes with range"):
-        assert "nyquist_velocity" not in first(write_netcdf(tmp_path / "in", items))
 
 
 def test_every_reader_leaves_the_packing_of_the_velocity(odim, cfradial, tmp_path):

@@ -162,6 +162,10 @@ def _compare(parts: list[_Part], stored: xr.Dataset) -> Amendment | None:
         before = stored.variables[known[name]] if name in known else None
         now = _gathered(parts, name, n_rays, is_field=name in fields)
         if now is None:
+            given = [part.sweep.variables.get(name) for part in parts]
+            by_gate = [x for x in given if x is not None and x.dims == ("range",)]
+            if any(before is None or not same(x.values, before.values) for x in by_gate):
+                return None
             continue
         if name in fields and before is None:
             found.added[name] = now

@@ -104,9 +104,25 @@ def is_uniform(pulsing: Pulsing) -> bool:
     return len(_levels(pulsing.nyquist)) == 1
 
 
+def gate_nyquist(sweep: xr.Dataset) -> np.ndarray | None:
+    """The Nyquist velocity (ray, gate) in m/s, if it differs by gate, as between chirps.
+
+    It is NaN at a gate for which none is stated.
+    """
+    variable = sweep.variables.get("nyquist_velocity")
+    if variable is None or "range" not in variable.dims or variable.dtype.kind not in "iuf":
+        return None
+    sizes = {dim: sweep.sizes[dim] for dim in (ray_dimension(sweep), "range")}
+    limits = variable.set_dims(sizes).values.astype(float)
+    limits[~(np.isfinite(limits) & (limits > 0))] = np.nan
+    if not np.any(np.fmax.reduce(limits, axis=1) > np.fmin.reduce(limits, axis=1)):
+        return None
+    return limits * (speed_factor(text(variable.attrs.get("units", ""))) or 1.0)
+
+
 def stated_nyquist(sweep: xr.Dataset) -> np.ndarray | None:
-    """The header's Nyquist velocity for each ray, in m/s."""
-    if not (stated := _read(sweep, "nyquist_velocity")).size:
+    """The header's Nyquist velocity for each ray, in m/s; None too if it is a `gate_nyquist`."""
+    if not (stated := _read(sweep, "nyquist_velocity")).size or gate_nyquist(sweep) is not None:
         return None
     variable = sweep.variables["nyquist_velocity"]
     n_rays = sweep.sizes[ray_dimension(sweep)]

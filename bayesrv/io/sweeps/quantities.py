@@ -1,5 +1,6 @@
 """The moments under ODIM's names: what each is, and what other formats call it."""
 
+import re
 from typing import NamedTuple
 
 import xarray as xr
@@ -116,7 +117,7 @@ def odim_names(sweep: xr.Dataset) -> dict[str, str]:
     # A standard name does not tell H from V, so it stands for the first quantity that has it.
     firsts = {known.standard_name: quantity for quantity, known in reversed(_QUANTITIES.items())}
     for name, stated in standard.items():
-        likely = firsts.get(stated.replace("toward", "away_from")) if stated else None
+        likely = firsts.get(re.sub("towards?", "away_from", stated)) if stated else None
         if likely is None or likely in {*taken, *found.values()} or name in {*own, *found}:
             continue
         alone = list(standard.values()).count(stated) == 1 and not name.endswith("_INPUT")

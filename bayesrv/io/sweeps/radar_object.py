@@ -19,6 +19,8 @@ _PER_SWEEP = (
 _PER_RAY = (
     *("time", "azimuth", "elevation", "scan_rate", "antenna_transition", "altitude_agl"),
     *("rotation", "tilt", "roll", "drift", "heading", "pitch", "georefs_applied"),
+    *(f"{name}_change_rate" for name in ("heading", "pitch", "roll")),
+    *(f"{x}_{y}" for x in ("eastward", "northward", "vertical") for y in ("velocity", "wind")),
 )
 
 

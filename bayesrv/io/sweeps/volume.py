@@ -9,10 +9,13 @@ import numpy as np
 import xarray as xr
 
 from bayesrv.errors import BayesrvError
-from bayesrv.io.times import as_times
+from bayesrv.io.times import as_times, epoch_seconds
 from bayesrv.limits import MAX_LOADED_BYTES
 
 SITE = ("latitude", "longitude", "altitude")
+TRACK = {name: f"platform_{name}" for name in SITE}
+"""Where a sweep keeps the position of each ray, if its source gives one."""
+MOUNTING = ("platform_type", "primary_axis")
 WHOLE_VOLUME = "whole_volume"
 """Key in the encoding of a sweep's variable: it stood once in the file, for all sweeps."""
 _MODES = (
@@ -21,6 +24,15 @@ _MODES = (
     *("sunscan_rhi", "doppler_beam_swinging", "complex_trajectory", "electronic_steering"),
 )
 _ROOT_DEFAULTS = {"volume_number": 0, "platform_type": "fixed", "instrument_type": "radar"}
+_SHARED_GROUPS = ("radar_parameters", "georeference_correction", "georeferencing_correction")
+# The names in CfRadial 2, FM 301 and xradar that CfRadial 1 has another for.
+_VERSION_1_NAMES = {
+    **{f"{x}_{y}": f"radar_{x}_{y}" for x in ("beam_width", "antenna_gain") for y in "hv"},
+    "receiver_bandwidth": "radar_receiver_bandwidth",
+    "radar_altitude_correction": "altitude_correction",
+    "eastward_ground_speed_correction": "eastward_velocity_correction",
+    "northward_ground_speed_correction": "northward_velocity_correction",
+}
 
 
 def sweeps_of(tree: xr.DataTree) -> list[xr.Dataset]:
@@ -31,11 +43,12 @@ def sweeps_of(tree: xr.DataTree) -> list[xr.Dataset]:
 
 
 def sweeps_with_carrier(tree: xr.DataTree) -> list[xr.Dataset]:
-    """As `sweeps_of`, each with what the root says of the radar: its frequency and calibration."""
+    """As `sweeps_of`, each with what the root says of the radar: its frequency, track and so on."""
     groups = {name: node.to_dataset(inherit=False) for name, node in tree.children.items()}
-    shared = shared_variables(tree.to_dataset(inherit=False), groups)
+    root = tree.to_dataset(inherit=False)
+    shared = shared_variables(root, groups)
     sweeps = []
-    for sweep in sweeps_of(tree):
+    for sweep in with_track(sweeps_of(tree), root):
         missing = {name: value for name, value in shared.items() if name not in sweep.variables}
         if "r_calib_index" in sweep:
             missing["r_calib_index"] = sweep.variables["r_calib_index"]
@@ -44,17 +57,56 @@ def sweeps_with_carrier(tree: xr.DataTree) -> list[xr.Dataset]:
     return sweeps
 
 
+def with_track(sweeps: list[xr.Dataset], root: xr.Dataset) -> list[xr.Dataset]:
+    """`sweeps`, each with its part of the track that `root` holds for all rays in order of time.
+
+    If rays have been left out, the track is taken to span the volume's time coverage evenly.
+    """
+    track = {name: root.variables[name] for name in SITE if name in root.variables}
+    track = {name: x for name, x in track.items() if x.ndim == 1 and x.size > 1}
+    times = [sweep["time"].values for sweep in sweeps if "time" in sweep.variables]
+    if (
+        not track
+        or len(times) < len(sweeps)
+        or any(x.dtype.kind != "M" or x.ndim != 1 for x in times)
+    ):
+        return sweeps
+    seconds = (np.concatenate(times) - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    names = ("time_coverage_start", "time_coverage_end")
+    start, end = (epoch_seconds(text(root[x].values)) if x in root else None for x in names)
+    # The coverage is stated in whole seconds, so the rays' own times are better where they agree.
+    first, last = np.fmin.reduce(seconds), np.fmax.reduce(seconds)
+    start = first if start is None or abs(first - start) <= 1 else start
+    end = last if end is None or abs(last - end) <= 1 else end
+    sweeps, edges = list(sweeps), np.cumsum([x.size for x in times])[:-1]
+    for name, variable in track.items():
+        if variable.size == seconds.size:
+            values = variable.values[seconds.argsort(kind="stable").argsort()]
+        elif end > start:
+            values = np.interp(seconds, np.linspace(start, end, variable.size), variable.values)
+        else:
+            continue
+        for i, own in enumerate(np.split(values, edges)):
+            if TRACK[name] not in sweeps[i]:
+                sweeps[i] = sweeps[i].assign(
+                    {TRACK[name]: (sweeps[i]["time"].dims, own, variable.attrs)}
+                )
+    return sweeps
+
+
 def shared_variables(root: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Variable]:
     """What a root and the groups beside its sweeps say of all sweeps, under CfRadial 1's names."""
     shared = {}
-    for part in (root, groups.get("radar_parameters"), groups.get("georeferencing_correction")):
+    for part in (root, *map(groups.get, _SHARED_GROUPS)):
         for name, variable in ({} if part is None else part.variables).items():
             if name == "frequency" and variable.size:
                 variable = xr.Variable((), np.ravel(variable.values)[0], variable.attrs)
             if variable.ndim or name in SITE or str(name).startswith(("time_coverage", "sweep_")):
                 continue
+            if name in MOUNTING:
+                variable = xr.Variable((), text(variable.values), variable.attrs)
             if variable.values.item() not in (None, _ROOT_DEFAULTS.get(str(name))):
-                shared[str(name)] = of_volume(variable)
+                shared[_VERSION_1_NAMES.get(str(name), str(name))] = of_volume(variable)
     for name, variable in groups.get("radar_calibration", xr.Dataset()).variables.items():
         if variable.ndim <= 1 and name not in (*SITE, "r_calib", "calib", "frequency"):
             entries = xr.Variable("r_calib", np.ravel(variable.values), variable.attrs)
@@ -179,7 +231,13 @@ def conform(sweep: xr.Dataset, index: int) -> xr.Dataset:
     n_rays = sweep.sizes[ray]
     if not n_rays or not sweep["range"].size:
         raise BayesrvError(f"sweep {index} has no rays or no gates")
+    track = {
+        TRACK[name]: place.to_base_variable()
+        for name in SITE
+        if (place := sweep.variables.get(name)) is not None and place.dims == (ray,)
+    }
     sweep = sweep.drop_vars(SITE, errors="ignore")
+    sweep = sweep.assign(track) if track else sweep
     defaults = {"azimuth": 0.0, "elevation": 0.0, "time": np.datetime64(0, "ns")}
     for name, default in defaults.items():
         if name not in sweep.variables or sweep[name].ndim == 0:
@@ -233,14 +291,20 @@ def assemble(
     """A volume from its sweeps and its (latitude, longitude, altitude); NaN where unknown."""
     if not sweeps:
         raise BayesrvError("there are no sweeps")
-    children = {f"sweep_{i}": conform(sweep, i) for i, sweep in enumerate(sweeps)}
+    # Py-ART and some writers state the mounting in attributes.
+    mounting = {x: of_volume(xr.Variable((), text(attrs[x]))) for x in MOUNTING if x in attrs}
+    children = {}
+    for i, sweep in enumerate(sweeps):
+        missing = {name: value for name, value in mounting.items() if name not in sweep}
+        children[f"sweep_{i}"] = conform(sweep.assign(missing) if missing else sweep, i)
     times = np.concatenate([sweep["time"].values for sweep in children.values()])
     times = times[~np.isnat(times)].astype("datetime64[s]")
     start, end = (times.min(), times.max()) if times.size else (np.datetime64(0, "s"),) * 2
     angles = [float(sweep["sweep_fixed_angle"]) for sweep in children.values()]
     units = ("degrees_north", "degrees_east", "meters")
     first = children["sweep_0"].variables
-    place = [np.nan if (known := number(value)) is None else known for value in site]
+    places = zip(map(number, site), site_of(children["sweep_0"]), strict=True)
+    place = [next((x for x in known if x is not None), np.nan) for known in places]
     root = xr.Dataset(
         {
             **{name: first.get(name, default) for name, default in _ROOT_DEFAULTS.items()},
@@ -262,6 +326,7 @@ def site_of(dataset: xr.Dataset | xr.DataTree) -> list[float | None]:
     """Latitude, longitude and altitude, or None; a moving platform gives its first position."""
     site = []
     for name in SITE:
+        name = name if name in dataset.variables else TRACK[name]
         values = np.ravel(dataset.variables[name].values if name in dataset.variables else ())
         site.append(number(values[np.isfinite(values)] if values.dtype.kind == "f" else values))
     return site

@@ -17,7 +17,11 @@ from bayesrv.io.sweeps.volume import SITE, assemble, noted, number, text
 from bayesrv.io.units import unit_factor
 
 # Names are compared in lower case, without underscores and spaces.
-_NYQUIST = ("nyquistvelocity", "nyquist", "unambiguousvelocity", "foldingvelocity")
+_NYQUIST = (
+    *("nyquistvelocity", "nyquist", "unambiguousvelocity", "ambiguousvelocity"),
+    *("foldingvelocity", "maxvel"),
+)
+_CHIRP_STARTS = ("chirpstartindices", "rangeoffsets", "rngoffs")
 _FREQUENCY = ("frequency", "radarfrequency", "radaroperatingfrequency", "operatingfrequency")
 _PRF = ("prf", "pulserepetitionfrequency")
 _SITE = (("latitude", "lat"), ("longitude", "lon"), ("altitude", "alt"))
@@ -55,11 +59,13 @@ def profiles_of(table: xr.Dataset) -> xr.DataTree:
         unit = text(nyquist.attrs.get("units", ""))
         if (factor := speed_factor(unit or "m/s")) is None:
             notes.append(f"its Nyquist velocity is in {unit!r}, which is unknown, and is not used")
-        elif set(nyquist.dims) - {ray} and np.nanmax(nyquist) > np.nanmin(nyquist):
-            notes.append("its Nyquist velocity changes with range, and is not used")
+        elif (limit := _by_ray_or_gate(table, nyquist)) is None:
+            notes.append(
+                "its Nyquist velocity differs by chirp, and no variable says where each starts"
+            )
         else:
-            limit = nyquist.max([dim for dim in nyquist.dims if dim != ray])
-            found["nyquist_velocity"] = factor * limit.values
+            dims = [names[dim] for dim in limit.dims]
+            sweep["nyquist_velocity"] = (dims, factor * limit.values, {"units": "m s-1"})
     if (prf := _hertz(table, _PRF)) and "prt" not in sweep:
         found["prt"] = np.array(1 / prf)
     for name, values in found.items():
@@ -67,13 +73,21 @@ def profiles_of(table: xr.Dataset) -> xr.DataTree:
     if frequency := _hertz(table, _FREQUENCY):
         sweep["frequency"] = frequency
     places = [_stated(table, aliases) for aliases in _SITE]
-    site = [None if place is None else _signed(place) for place in places]
+    for name, place in zip(SITE, places, strict=True):
+        if place is not None and place.dims == (ray,) and place.max() > place.min():
+            sweep[name] = ("time", _signed(place))
+    site = [None if place is None else number(_known(_signed(place))) for place in places]
     return noted(assemble([sweep], site, table.attrs), notes)
 
 
 def _stated(table: xr.Dataset, names: tuple[str, ...]) -> xr.Variable | None:
     """The first of `names` that is a variable or an attribute, such as ``"5.96 m/s"``."""
-    items = {re.sub("[_ ]", "", str(key)).lower(): value for key, value in table.attrs.items()}
+    on_fields = [field.attrs for field in table.variables.values() if field.ndim == 2]
+    items = {
+        re.sub("[_ ]", "", str(key)).lower(): value
+        for attrs in (*on_fields, table.attrs)
+        for key, value in attrs.items()
+    }
     items |= {
         str(key).replace("_", "").lower(): value
         for key, value in table.variables.items()
@@ -86,6 +100,30 @@ def _stated(table: xr.Dataset, names: tuple[str, ...]) -> xr.Variable | None:
         if match and (value := number(match[1])) is not None:
             return xr.Variable((), value, {"units": match[2].strip()})
     return None
+
+
+def _by_ray_or_gate(table: xr.Dataset, nyquist: xr.Variable) -> xr.Variable | None:
+    """`nyquist` on those of the table's two dimensions along which it changes; else on time.
+
+    None if it has a value for each chirp, and the first gate of each chirp is not given.
+    """
+    ray, gate = table["time"].dims[0], table["range"].dims[0]
+    nyquist = nyquist.astype(float)
+    for dim in sorted(nyquist.dims, key=lambda dim: dim == ray):
+        if not (nyquist.max([dim]) > nyquist.min([dim])).any():
+            nyquist = nyquist.max([dim])
+    for chirp in set(nyquist.dims) - {ray, gate}:
+        starts = _stated(table, _CHIRP_STARTS)
+        if starts is None or chirp not in starts.dims or gate in nyquist.dims:
+            return None
+        first = starts.max([dim for dim in starts.dims if dim != chirp]).values
+        if first[0] not in (0, 1) or not np.all(np.diff(first) > 0):  # They count from 0 or 1.
+            return None
+        own = np.searchsorted(first - first[0], np.arange(table.sizes[gate]), "right") - 1
+        nyquist = nyquist.isel({chirp: xr.Variable(gate, own)})
+    if not nyquist.ndim:
+        return xr.Variable(ray, np.full(table.sizes[ray], nyquist.values))
+    return nyquist.transpose(ray, gate, missing_dims="ignore")
 
 
 def _angle(table: xr.Dataset, *names: str) -> np.ndarray | None:
@@ -109,8 +147,11 @@ def _hertz(table: xr.Dataset, names: tuple[str, ...]) -> float | None:
     return factor * float(np.nanmax(stated))
 
 
-def _signed(place: xr.Variable) -> float:
-    """The first known value, negative if its unit says south or west, as in ``"97.5 W"``."""
-    values = np.ravel(place.values)
+def _signed(place: xr.Variable) -> np.ndarray:
+    """The values, negative if their unit says south or west, as in ``"97.5 W"``."""
     words = re.split(r"[\s_]", text(place.attrs.get("units", "")).lower())
-    return values[np.isfinite(values)][0] * (-1 if words[-1] in ("s", "w", "south", "west") else 1)
+    return place.values * (-1.0 if words[-1] in ("s", "w", "south", "west") else 1.0)
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return np.ravel(values)[np.isfinite(np.ravel(values))]

@@ -14,20 +14,19 @@ from bayesrv.io.sweeps.volume import (
     SITE,
     assemble,
     check_size,
-    noted,
     of_volume,
     site_of,
-    text,
     with_calibration,
 )
 from bayesrv.io.times import as_times
+from bayesrv.radar.platform import beam_vector
 
 OWN_GATES = "sweep_has_gate"
 DELAY = "ray_time_delay"
 NYQUIST_USED = "bayesrv_nyquist_velocity"
 """The Nyquist velocity behind a result, where the file's own is another."""
-TRACK = {name: f"platform_{name}" for name in SITE}
-"""Where a sweep keeps the position of each ray, if the radar moves."""
+GATE_NYQUIST = "gate_nyquist_velocity"
+"""The Nyquist velocity where it differs by gate: the standard's has one number for each ray."""
 PLACE = "cfradial_place"
 """Key in a sweep's encoding: its rows and columns in the table."""
 _SWEEP_DELAY = "sweep_time_delay"  # Of result format 1.
@@ -54,12 +53,10 @@ def volume_of_table(table: xr.Dataset) -> xr.DataTree:
         variables |= _spread(table)
     if NYQUIST_USED in variables:
         variables["nyquist_velocity"] = variables.pop(NYQUIST_USED)
+        variables.pop(GATE_NYQUIST, None)
     if "fixed_angle" in variables:
         variables["sweep_fixed_angle"] = variables.pop("fixed_angle")
-    for name in set(SITE) & set(variables):
-        place = variables.pop(name)
-        if place.dims == ("time",) and np.unique(place.values[np.isfinite(place.values)]).size > 1:
-            variables[TRACK[name]] = place
+    variables = {k: x for k, x in variables.items() if k not in SITE or x.dims == ("time",)}
     for name in (
         *_LAYOUT,
         DELAY,
@@ -74,15 +71,7 @@ def volume_of_table(table: xr.Dataset) -> xr.DataTree:
     }
     spacing = _gates_of_rays(variables)
     sweeps = [_sweep(variables, i, rays, spacing) for i, rays in _rays_of_sweeps(table).items()]
-    return noted(assemble(sweeps, site_of(table), table.attrs), platform_notes(table, table))
-
-
-def platform_notes(rays: xr.Dataset, root: xr.Dataset) -> list[str]:
-    """A warning if the angles of a moving radar are those of its platform, not of the earth."""
-    mobile = text(root.attrs.get("platform_is_mobile", "")).lower() == "true"
-    if mobile and "georefs_applied" in rays and (rays["georefs_applied"] == 0).any():
-        return ["georefs_applied is 0 on a moving platform; its angles are used as they stand"]
-    return []
+    return assemble(sweeps, site_of(table), table.attrs)
 
 
 def _true_times(table: xr.Dataset) -> xr.Variable:
@@ -100,13 +89,28 @@ def _rays_of_sweeps(table: xr.Dataset) -> dict[int, slice]:
     """The rays of each sweep that has any. Rays between sweeps belong to none."""
     first, last = (np.ravel(table[name].values).astype(float) for name in _LAYOUT[:2])
     n_rays = table.sizes["time"]
+    last = np.where(np.isnan(last), n_rays, last)
     used = np.flatnonzero((first >= 0) & (first <= last) & (first < n_rays))
     starts = np.append(np.sort(first[used]), n_rays)
     if (np.diff(starts) < 1).any():
         raise BayesrvError("two sweeps have the same sweep_start_ray_index")
     # Some writers give the ray after the last.
-    stops = np.minimum(last[used] + 1, starts[np.searchsorted(starts, first[used]) + 1])
-    return {int(i): slice(int(first[i]), int(stop)) for i, stop in zip(used, stops, strict=True)}
+    limits = starts[np.searchsorted(starts, first[used]) + 1].astype(int)
+    rays = {}
+    for i, limit in zip(used.tolist(), limits.tolist(), strict=True):
+        start, stop = int(first[i]), int(min(last[i] + 1, limit))
+        # The writers of fixed beams do not all keep the last index up to date.
+        is_stale = stop < limit and _is_one_beam(table.isel(time=slice(start, limit)))
+        rays[i] = slice(start, limit if is_stale else stop)
+    return rays
+
+
+def _is_one_beam(rays: xr.Dataset) -> bool:
+    """Whether all `rays` point the same way, to half a degree, and none is in transition."""
+    if "antenna_transition" in rays and (rays["antenna_transition"].values == 1).any():
+        return False
+    beams = beam_vector(rays["azimuth"].values, rays["elevation"].values).reshape(-1, 3)
+    return bool(np.all(np.ptp(beams, axis=0) < np.radians(0.5)))
 
 
 def _spread(table: xr.Dataset) -> dict[str, xr.Variable]:
@@ -174,6 +178,8 @@ def _sweep(
         own["range"] = xr.Variable("range", np.linspace(first, last, held.size), {"units": "m"})
     if not held.all():
         own = {name: cut(value, range=held) for name, value in own.items()}
+    if (by_gate := own.pop(GATE_NYQUIST, None)) is not None and by_gate.notnull().any():
+        own["nyquist_velocity"] = by_gate
     sweep = xr.Dataset(own)
     sweep.encoding[PLACE] = rays, np.flatnonzero(held)
     return sweep

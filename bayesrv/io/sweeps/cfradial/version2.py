@@ -11,16 +11,15 @@ import numpy as np
 import xarray as xr
 
 from bayesrv.errors import BayesrvError
-from bayesrv.io.sweeps.cfradial.read import platform_notes
 from bayesrv.io.sweeps.netcdf import load, netcdf_file, ray_times
 from bayesrv.io.sweeps.volume import (
     SITE,
     assemble,
-    noted,
     shared_variables,
     site_of,
     text,
     with_calibration,
+    with_track,
 )
 
 # Names that some writers use in place of the standard's.
@@ -56,8 +55,7 @@ def read_cfradial2(path: Path) -> xr.DataTree:
     site = site_of(root) if SITE[0] in root or not sweeps else site_of(sweeps[0])
     site = [other if own is None else own for own, other in zip(site, stated, strict=True)]
     attrs = {"instrument_name": root.attrs.get("RadarName")} | root.attrs
-    notes = [note for sweep in sweeps for note in platform_notes(sweep, root)]
-    return noted(assemble(sweeps, site, attrs), notes)
+    return assemble(with_track(sweeps, root), site, attrs)
 
 
 def _sweep(

@@ -18,12 +18,13 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from bayesrv.io.sweeps.cfradial.read import DELAY, OWN_GATES, TRACK
+from bayesrv.io.sweeps.cfradial.read import DELAY, GATE_NYQUIST, OWN_GATES
 from bayesrv.io.sweeps.netcdf import PACKING_ATTRS, netcdf_file
 from bayesrv.io.sweeps.original import same
 from bayesrv.io.sweeps.pulsing import positive, prfs_of, wavelength_of
 from bayesrv.io.sweeps.volume import (
     SITE,
+    TRACK,
     WHOLE_VOLUME,
     field_names,
     number,
@@ -57,6 +58,9 @@ _REQUIRED = ("title", "institution", "references", "source", "history", "comment
 def write_cfradial(tree: xr.DataTree, path: Path) -> list[str]:
     """Write the volume `tree`, keeping the order of its rays. Returns what to warn of."""
     sweeps = [_with_prt_mode(sweep) for sweep in sweeps_of(tree)]
+    for i, sweep in enumerate(sweeps):
+        if "nyquist_velocity" in sweep and sweep["nyquist_velocity"].dims == ("range",):
+            sweeps[i] = sweep.rename_vars(nyquist_velocity=GATE_NYQUIST)
     ranges = [sweep["range"].values.astype(np.float32) for sweep in sweeps]
     axis = np.unique(np.concatenate(ranges))
     start = text(tree["time_coverage_start"].values)
@@ -86,7 +90,9 @@ def write_cfradial(tree: xr.DataTree, path: Path) -> list[str]:
             parts = [(place, sweep.variables[name]) for place, sweep in pairs if name in sweep]
             table = field_table(file, name, parts)
             put_field(file, name, ("time", "range"), table, parts[0][1].attrs)
-        _write_attrs(file, tree.attrs, list(fields))
+        mobile = text(tree["platform_type"].values).startswith(("aircraft", "ship", "satellite"))
+        attrs = {"platform_is_mobile": str(mobile).lower()} | tree.attrs
+        _write_attrs(file, attrs, list(fields))
     if any((np.diff(columns) > 1).any() for _, columns in places):
         return [
             "the sweeps' gates differ, and CfRadial 1 has one range axis, so Py-ART and xradar see "
@@ -233,7 +239,7 @@ def _write_attrs(file: netCDF4.Dataset, given: Mapping[Any, Any], fields: list[s
     attrs |= {"Conventions": " ".join(["CF/Radial", *parts]), "version": "1.4"}
     attrs |= {"n_gates_vary": "false", "field_names": ",".join(fields)}
     attrs["ray_times_increase"] = str(bool(np.all(np.diff(file["time"][...]) >= 0))).lower()
-    file.setncatts({"platform_is_mobile": "false"} | attrs)
+    file.setncatts(attrs)
 
 
 def _per_ray(
@@ -260,10 +266,9 @@ def _write_volume(
     moving = any(name in sweep for name in TRACK.values() for sweep in sweeps)
     for name in SITE:
         place = tree[name].values
-        if any(TRACK[name] in sweep for sweep in sweeps):
-            place = _per_ray(file, TRACK[name], sweeps, places)
-        elif moving:
-            place = np.full(len(file.dimensions["time"]), place)
+        if moving:
+            tracks = [xr.Dataset({name: s.variables.get(TRACK[name], place)}) for s in sweeps]
+            place = _per_ray(file, name, tracks, places)
         _put(file, name, ("time",) * moving, place, tree[name].attrs)
     first, stop = np.array([(rays.start, rays.stop) for rays, _ in places], np.int32).T
     _put(file, "sweep_number", ("sweep",), np.arange(len(sweeps), dtype=np.int32))
@@ -342,8 +347,14 @@ def _write_other(
     attrs, alike = found[0].attrs, all(same(x.values, found[0].values) for x in found)
     if kinds not in ({"U"}, {"f"}) or name == "frequency":
         return
-    if dims == {("range",)} and alike and found[0].size == len(file.dimensions["range"]):
+    n_gates = len(file.dimensions["range"])
+    if dims == {("range",)} and alike and found[0].size == n_gates and len(found) == len(sweeps):
         _put(file, name, ("range",), found[0].values, attrs)
+    elif dims == {("range",)} and kinds == {"f"}:
+        table = np.full((len(sweeps), n_gates), np.nan)
+        for row, sweep, (_, columns) in zip(table, sweeps, places, strict=True):
+            row[columns] = sweep.variables[name].values if name in sweep.variables else np.nan
+        _put(file, name, ("sweep", "range"), table, attrs)
     elif dims == {()} and name not in _INSTRUMENT:
         if alike and (found[0].encoding.get(WHOLE_VOLUME) or name.startswith("radar_")):
             _put(file, name, (), found[0].values, attrs)

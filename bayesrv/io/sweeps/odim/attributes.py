@@ -9,15 +9,21 @@ import xarray as xr
 
 from bayesrv.io.sweeps.volume import number, text
 
-FIELD_ATTRS = ("long_name", "standard_name", "units", "flag_masks", "flag_values", "flag_meanings")
+FOLD_LIMITS = ("fold_limit_lower", "fold_limit_upper")
+FIELD_ATTRS = (
+    *("long_name", "standard_name", "units", "flag_masks", "flag_values", "flag_meanings"),
+    *("field_folds", *FOLD_LIMITS),
+)
 """CF attributes for which ODIM has no place of its own; they go in each field's ``how``."""
 ROOT_ATTRS = (
     *("instrument_name", "site_name", "scan_name", "title", "institution", "references"),
-    *("history", "comment"),
+    *("history", "comment", "platform_is_mobile"),
 )
 """Likewise, in the root's ``how``, beside those whose names begin with ``bayesrv_``."""
 PER_RAY = "bayesrv_ray_"
 """Before the name of a variable with a value for each ray, in a dataset's ``how``."""
+PER_GATE, PER_SWEEP = "bayesrv_gate_", "bayesrv_value_"
+"""Likewise for one with a value for each gate, and for a platform's mounting and corrections."""
 HOW = "odim_how"
 """Key in a sweep's encoding: the single values of its ``how``, and whether those are `si_units`."""
 _MOST_FIXED_BYTES = 60_000

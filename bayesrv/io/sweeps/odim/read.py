@@ -19,7 +19,9 @@ from bayesrv.io.locks import LOCK
 from bayesrv.io.sweeps.odim.attributes import (
     FIELD_ATTRS,
     HOW,
+    PER_GATE,
     PER_RAY,
+    PER_SWEEP,
     ROOT_ATTRS,
     attrs_of,
     instrument_variables,
@@ -29,7 +31,7 @@ from bayesrv.io.sweeps.odim.geometry import Geometry
 from bayesrv.io.sweeps.packing import Packing
 from bayesrv.io.sweeps.pulsing import describe, positive
 from bayesrv.io.sweeps.quantities import quantity_attrs
-from bayesrv.io.sweeps.volume import assemble, check_size, noted, number, signed, text
+from bayesrv.io.sweeps.volume import assemble, check_size, noted, number, of_volume, signed, text
 
 Levels = dict[str, dict[str, Any]]
 """The attributes of ``what``, ``where`` and ``how`` that apply to a group."""
@@ -126,12 +128,16 @@ def _sweep(group: h5py.Group, shared: Levels, si_units: bool, notes: list[str]) 
     if (angle := geometry.fixed_angle()) is not None:
         others["sweep_fixed_angle"] = angle
     sweep = _with_pulsing(xr.Dataset(others | fields, coords), how)
-    for key in shared["how"]:
-        name = str(key).removeprefix(PER_RAY)
-        if (
-            name not in (key, *fields, *_RESERVED)
-            and (rows := geometry.per_ray(how, key)) is not None
-        ):
+    for key, value in shared["how"].items():
+        ours = re.fullmatch(f"({PER_RAY}|{PER_GATE}|{PER_SWEEP})(.+)", str(key))
+        if not ours or (name := ours[2]) in (*fields, *_RESERVED):
+            continue
+        if ours[1] == PER_SWEEP:
+            value = text(value) if number(value) is None else number(value)
+            sweep[name] = of_volume(xr.Variable((), value))
+        elif ours[1] == PER_GATE and np.shape(value) == (geometry.n_gates,):
+            sweep[name] = ("range", value)
+        elif ours[1] == PER_RAY and (rows := geometry.per_ray(how, key)) is not None:
             sweep[name] = ("time", rows[0])
     sweep.encoding[HOW] = {key: value for key, value in how.items() if np.size(value) == 1}
     sweep.encoding[HOW]["si_units"] = si_units

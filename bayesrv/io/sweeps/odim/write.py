@@ -15,19 +15,24 @@ from bayesrv.io.locks import LOCK
 from bayesrv.io.speeds import is_toward, speed_factor
 from bayesrv.io.sweeps.odim.attributes import (
     FIELD_ATTRS,
+    FOLD_LIMITS,
     HOW,
+    PER_GATE,
     PER_RAY,
+    PER_SWEEP,
     ROOT_ATTRS,
     instrument_attrs,
     set_attrs,
 )
 from bayesrv.io.sweeps.packing import Packing
-from bayesrv.io.sweeps.pulsing import VARIABLES, positive, prfs_of, wavelength_of
+from bayesrv.io.sweeps.pulsing import VARIABLES, prfs_of, stated_nyquist, wavelength_of
 from bayesrv.io.sweeps.quantities import odim_names
 from bayesrv.io.sweeps.volume import (
+    MOUNTING,
     SITE,
     field_names,
     joined_beams,
+    number,
     ray_dimension,
     signed,
     sweeps_of,
@@ -36,6 +41,10 @@ from bayesrv.io.sweeps.volume import (
 
 _NODATA, _UNDETECT = -9999.0, -8888.0
 _QUALITY = r"quality\d+"
+_NAVIGATION = (
+    r"(?!r_calib).*_correction|(eastward|northward|vertical)_velocity"
+    r"|rotation|tilt|heading|pitch|roll|drift|georefs_applied"
+)
 _STATED = ("NI", "highprf", "midprf", "lowprf", "prf", "wavelength", "frequency")
 """What a sweep's variables say, whatever the ``how`` that it was read with said."""
 # They describe the layout of the file that was read.
@@ -122,7 +131,13 @@ def _in_odim_terms(sweep: xr.Dataset) -> xr.Dataset:
         units, standard = (str(old.attrs.get(key, "")) for key in ("units", "standard_name"))
         factor = (speed_factor(units) or 1) * (-1 if is_toward(old.attrs) else 1)
         if factor != 1:
-            attrs = {"units": "m s-1", "standard_name": standard.replace("toward", "away_from")}
+            attrs: dict[str, Any] = {"units": "m s-1"}
+            attrs["standard_name"] = re.sub("towards?", "away_from", standard)
+            limits = [
+                factor * x for key in FOLD_LIMITS if (x := number(old.attrs.get(key))) is not None
+            ]
+            if len(limits) == 2:
+                attrs |= dict(zip(FOLD_LIMITS, sorted(limits), strict=True), field_folds="true")
             sweep[name] = xr.Variable(old.dims, factor * old.values, attrs)
     ray = ray_dimension(sweep)
     sweep = sweep.assign_coords(azimuth=sweep["azimuth"].variable % 360)
@@ -181,7 +196,7 @@ def _write_sweep(
     limits = {"startaz": start[0], "stopaz": stop[-1]} if mode == "sector" else {}
     set_attrs(group.create_group("what"), what_of(sweep))
     set_attrs(group.create_group("where"), where_of(sweep) | limits)
-    how = _carried(sweep) | how | _per_ray(sweep) | {"bayesrv_sweep_mode": mode}
+    how = _carried(sweep) | how | _others(sweep) | {"bayesrv_sweep_mode": mode}
     how |= {"startazA": start, "stopazA": stop, "elangles": elevation}
     set_attrs(group.create_group("how"), how | {"startazT": seconds, "stopazT": seconds})
     _write_fields(group, sweep, order)
@@ -215,8 +230,8 @@ def _carried(sweep: xr.Dataset) -> dict[str, Any]:
 
 def _pulsing(sweep: xr.Dataset) -> dict[str, Any]:
     how: dict[str, Any] = {}
-    if "nyquist_velocity" in sweep and positive(sweep["nyquist_velocity"].values).size:
-        how["NI"] = np.median(positive(sweep["nyquist_velocity"].values))
+    if (nyquist := stated_nyquist(sweep)) is not None:
+        how["NI"] = np.median(nyquist)
     if prfs := prfs_of(sweep):
         how |= {"highprf": prfs[0], "lowprf": prfs[-1]}
         how |= {"midprf": prfs[1]} if len(prfs) == 3 else {}
@@ -225,12 +240,20 @@ def _pulsing(sweep: xr.Dataset) -> dict[str, Any]:
     return how
 
 
-def _per_ray(sweep: xr.Dataset) -> dict[str, np.ndarray]:
-    """The numbers for each ray that ODIM has no name for, or has only one value for."""
-    found = {}
+def _others(sweep: xr.Dataset) -> dict[str, Any]:
+    """The variables that ODIM has no name for, or has only one value for."""
+    found: dict[str, Any] = {}
     for name, variable in sweep.data_vars.variables.items():
-        if variable.dims == (ray_dimension(sweep),) and variable.dtype.kind in "iuf":
-            values = variable.values.astype(float)
-            if np.isfinite(values).any() and (name not in VARIABLES or np.ptp(values) != 0):
+        if name in MOUNTING:
+            found[f"{PER_SWEEP}{name}"] = text(variable.values)
+        if variable.dtype.kind not in "iuf" or variable.ndim > 1 or variable.isnull().all():
+            continue
+        values = variable.values.astype(float)
+        if variable.dims == ("range",):
+            found[f"{PER_GATE}{name}"] = values
+        elif variable.dims == (ray_dimension(sweep),):
+            if name not in VARIABLES or np.ptp(values) != 0:
                 found[f"{PER_RAY}{name}"] = values
+        elif not variable.ndim and re.fullmatch(_NAVIGATION, str(name)):
+            found[f"{PER_SWEEP}{name}"] = values
     return found
