@@ -35,7 +35,7 @@ _MOMENTS = {
     "PHIDP": ("differential phase", "degrees", "differential_phase_hv"),
     "RHOHV": ("co-polar correlation coefficient", "1", "cross_correlation_ratio_hv"),
 }
-_OTHERS = {
+_OTHERS: dict[str, tuple[str, ...]] = {
     "VRADH_PROB": ("posterior probability of the reported alias", "1"),
     "ECHO_PROB": ("posterior probability of weather at this range", "1"),
     "VRADDH_PROB": ("posterior probability of the reported alias", "1"),
@@ -44,6 +44,8 @@ _OTHERS = {
     "CORR_SNRH_VRADH": ("correlation of the errors of power and velocity", "1"),
     "CORR_SNRH_WRADH": ("correlation of the errors of power and width", "1"),
     "CORR_VRADH_WRADH": ("correlation of the errors of velocity and width", "1"),
+    "CORR_SNRH_ZDR": ("correlation of the errors of power and differential reflectivity", "1"),
+    "CORR_SNRH_RHOHV": ("correlation of the errors of power and co-polar correlation", "1"),
     "CHI2": ("reduced chi-square of the fit", "1"),
     "CLUTTER_SNR": ("clutter-to-noise ratio", "dB"),
     "CLUTTER_PROB": ("posterior probability of ground clutter", "1"),
@@ -51,6 +53,14 @@ _OTHERS = {
     "noise_power": ("noise power, in the units of the squared samples", "1"),
     "noise_power_v": ("noise power of the V channel, in the units of its squared samples", "1"),
     "nyquist_velocity": ("largest speed that the inversion allowed", "m s-1"),
+    "frequency": ("frequency of the first carrier", "s-1"),
+    "prt": ("shortest pulse repetition time", "seconds"),
+    "prt_middle": ("middle one of three pulse repetition times", "seconds"),
+    "prt_ratio": ("shortest pulse repetition time over the longest", "1"),
+    "prt_mode": ("pulsing mode",),
+    "n_samples": ("number of pulses in the ray", "1"),
+    "unambiguous_range": ("range that a pulse reaches in the shortest interval", "meters"),
+    "polarization_mode": ("polarization mode",),
 }
 
 

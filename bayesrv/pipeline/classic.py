@@ -8,11 +8,13 @@ import numpy as np
 
 from bayesrv import classic
 from bayesrv.classic.pairs import SAME_INTERVAL, Moments, lag_product, pair_sets, signal_power
+from bayesrv.classic.polarimetry import Polarimetric
 from bayesrv.classic.pri_blocks import MultiPri
 from bayesrv.classic.zero_lag import ray_profile
 from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.methods import METHODS
 from bayesrv.moments.rays import sweep_slices
+from bayesrv.radar.echo import fold
 from bayesrv.radar.recording import Recording
 from bayesrv.radar.schedule import Schedule
 from bayesrv.radar.trips import extend, first_trip, gather
@@ -26,6 +28,15 @@ _SMPRF_LAGS = 21
 """As many as in Pirttila's Fig. 3."""
 
 
+class _Second(NamedTuple):
+    """The V channel of a ray."""
+
+    iq: np.ndarray
+    noise_power: float
+    zdr_offset: float
+    phidp_offset: float
+
+
 class _Ray(NamedTuple):
     iq: np.ndarray
     """(pulse, gate)."""
@@ -37,6 +48,7 @@ class _Ray(NamedTuple):
     noise_power: float
     max_velocity: float
     profile: np.ndarray | None
+    second: _Second | None
 
     @property
     def series(self) -> np.ndarray:
@@ -44,15 +56,29 @@ class _Ray(NamedTuple):
         return first_trip(self.iq, self.schedule, self.gates)[: self.ranges.size]
 
 
-def _pulse_pair(ray: _Ray) -> Moments:
-    return classic.pulse_pair(ray.series, ray.schedule, noise_power=ray.noise_power)
+def _pulse_pair(ray: _Ray) -> Moments | Polarimetric:
+    if ray.second is None:
+        return classic.pulse_pair(ray.series, ray.schedule, noise_power=ray.noise_power)
+    v = ray.second
+    found = classic.polarimetric(
+        ray.series,
+        ray._replace(iq=v.iq).series,
+        ray.schedule,
+        noise_power=ray.noise_power,
+        noise_power_v=v.noise_power,
+        phidp_near=v.phidp_offset,
+    )
+    return found._replace(
+        zdr=found.zdr - v.zdr_offset, phidp=fold(found.phidp - v.phidp_offset, 180)
+    )
 
 
-def _pulse_pair_r1r2(ray: _Ray) -> Moments:
-    return classic.pulse_pair(ray.series, ray.schedule, noise_power=ray.noise_power, width="r1/r2")
+def _pulse_pair_r1r2(ray: _Ray) -> Moments | Polarimetric:
+    own = classic.pulse_pair(ray.series, ray.schedule, noise_power=ray.noise_power, width="r1/r2")
+    return own if ray.second is None else _pulse_pair(ray)._replace(width=own.width)
 
 
-def _dual_prf(ray: _Ray) -> Moments:
+def _dual_prf(ray: _Ray) -> Moments | Polarimetric:
     """A ray of one PRF stays folded here, and is unfolded later by its neighbour."""
     folded = classic.folded_velocities(ray.series, ray.schedule)
     if folded.nyquist.size == 1:
@@ -109,7 +135,7 @@ def _limits(ray: _Ray) -> dict[str, float]:
 
 
 class _Method(NamedTuple):
-    estimate: Callable[[_Ray], Moments | MultiPri]
+    estimate: Callable[[_Ray], Moments | MultiPri | Polarimetric]
     needs: str
     suits: Callable[[int, int], bool]
     """Of the numbers of PRIs and of carriers."""
@@ -143,6 +169,8 @@ def classic_fields(
 ) -> dict[str, np.ndarray]:
     """SNRH (dB), VRADH and WRADH (m/s) on (ray, range); NaN where the method gives nothing.
 
+    If the recording has a V channel, with its noise power, pulse pair adds ZDR, PHIDP and RHOHV.
+
     Args:
         method: one of `METHODS`.
         recording: the samples.
@@ -157,10 +185,12 @@ def classic_fields(
     n_rays = recording.azimuth.size
     noise = np.broadcast_to(noise_power, n_rays)
     ranges = extend(recording.range, n_ranges)
-    found = MultiPri(*np.full((len(MultiPri._fields), n_rays, n_ranges), np.nan))
+    both = recording.iq_v is not None and method.startswith("pulse-pair")
+    kind = Polarimetric if both else MultiPri
+    found = {name: np.full((n_rays, n_ranges), np.nan) for name in kind._fields}
     nyquist = np.full(n_rays, np.nan)
     refusals = []
-    for index, iq, schedule in _rays(recording):
+    for index, iq, second, schedule in _rays(recording, both):
         ray = _Ray(
             iq,
             schedule,
@@ -169,10 +199,11 @@ def classic_fields(
             float(noise[index]),
             max_velocity,
             None if profile is None else profile[index],
+            second,
         )
         try:
             _require_suitable(method, schedule)
-            for field, values in zip(found, _METHODS[method].estimate(ray), strict=False):
+            for field, values in zip(found.values(), _METHODS[method].estimate(ray), strict=False):
                 field[index, : values.size] = values[:n_ranges]
         except BayesrvError as error:
             refusals.append(f"method {method!r} {error}")
@@ -185,28 +216,37 @@ def classic_fields(
         message = f"{len(refusals)} of {n_rays} rays are left empty: {refusals[0]}"
         warnings.warn(message, BayesrvWarning, stacklevel=2)
 
-    velocity = found.velocity
+    velocity, power = found["velocity"], found["power"]
     sweeps = [np.arange(n_rays)[part] for part in sweep_slices(recording)]
     if method == "dual-prf":
         velocity = _unfold_by_neighbour(velocity, nyquist, sweeps)
     if method.startswith("cho"):
         for rays in sweeps:
-            sweep = MultiPri(*(field[rays] for field in found))
+            sweep = MultiPri(*(field[rays] for field in found.values()))
             wrap = _is_full_circle(recording.azimuth[rays])
             velocity[rays] = classic.correct_false_dealiasing(sweep, wrap=wrap)
     with np.errstate(divide="ignore", invalid="ignore"):
-        snr = 10 * np.log10(np.where(found.power > 0, found.power / noise[:, None], np.nan))
-    fields = {"SNRH": snr, "VRADH": velocity, "WRADH": found.width}
+        snr = 10 * np.log10(np.where(power > 0, power / noise[:, None], np.nan))
+    fields = {"SNRH": snr, "VRADH": velocity, "WRADH": found["width"]}
+    if both:
+        fields |= {name.upper(): found[name] for name in ("zdr", "phidp", "rhohv")}
     return {name: values.astype(np.float32) for name, values in fields.items()}
 
 
-def _rays(recording: Recording) -> Iterator[tuple[int, np.ndarray, Schedule]]:
-    """Index, samples (pulse, gate) and schedule of each ray that has two or more pulses."""
+def _rays(
+    recording: Recording, both: bool
+) -> Iterator[tuple[int, np.ndarray, _Second | None, Schedule]]:
+    """Index, samples (pulse, gate), V if `both`, and schedule of each ray of two or more pulses."""
+    offsets = recording.zdr_offset or 0.0, recording.phidp_offset or 0.0
     for start in range(0, recording.azimuth.size, _RAYS_PER_READ):
-        for index, iq in enumerate(recording.iq[start : start + _RAYS_PER_READ], start):
-            sent = np.isfinite(recording.pulse_time[index])
+        block = slice(start, start + _RAYS_PER_READ)
+        v = recording.iq_v[block] if both and recording.iq_v is not None else None
+        for index, iq in enumerate(recording.iq[block], start):
+            sent, second = np.isfinite(recording.pulse_time[index]), None
+            if v is not None and recording.noise_power_v is not None:
+                second = _Second(v[index - start, sent], recording.noise_power_v[index], *offsets)
             if sent.sum() > 1:
-                yield index, iq[sent], recording.schedule(index)
+                yield index, iq[sent], second, recording.schedule(index)
 
 
 def _require_suitable(method: str, schedule: Schedule) -> None:

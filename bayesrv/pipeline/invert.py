@@ -171,7 +171,7 @@ def _completed(
 ) -> Recording:
     """With the noise powers and offsets to use, and with V only if that is to be inverted."""
     recording = second_channel.checked(
-        recording if method == "bayes" else replace(recording, iq_v=None)
+        recording if method.startswith(("bayes", "pulse-pair")) else replace(recording, iq_v=None)
     )
     engine_of = partial(engine_for, priors=choices.priors)
 

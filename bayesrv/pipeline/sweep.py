@@ -7,6 +7,7 @@ import xarray as xr
 
 from bayesrv.errors import BayesrvWarning
 from bayesrv.fields import field_attrs
+from bayesrv.pipeline.instrument import instrument_variables, ray_times
 from bayesrv.pipeline.profile import snr_to_dbz
 from bayesrv.radar import gases
 from bayesrv.radar.echo import SPEED_OF_LIGHT
@@ -44,12 +45,12 @@ def make_sweep(
         variables["DBZH"][2]["gas_attenuation"] = _gas_correction(recording)
     others = {n: ("time", values[rays], field_attrs(n)) for n, values in per_ray.items()}
     coordinates = {
-        "time": _times(recording)[rays],
+        "time": ray_times(recording)[rays],
         "range": ("range", ranges, {"units": "m"}),
         "azimuth": ("time", recording.azimuth[rays], {"units": "degrees"}),
         "elevation": ("time", recording.elevation[rays], {"units": "degrees"}),
     }
-    return xr.Dataset({**variables, **others}, coordinates)
+    return xr.Dataset({**variables, **others, **instrument_variables(recording, rays)}, coordinates)
 
 
 def volume_attrs(recording: Recording) -> dict[str, str]:
@@ -86,17 +87,3 @@ def _gas_loss(recording: Recording, rays: slice, ranges: np.ndarray) -> np.ndarr
     if correction == _STANDARD:
         return gases.standard_attenuation(ranges, elevation, _wavelength(recording))
     return np.tile(recording.gas_attenuation * np.maximum(ranges, 0) / 1e3, (elevation.size, 1))
-
-
-def _times(recording: Recording) -> np.ndarray:
-    """When each ray starts. Rays that were not timed are taken to follow one another."""
-    times = recording.pulse_time
-    if recording.continuous:
-        timed = np.flatnonzero(np.isfinite(times[:, 0]))
-        seconds = np.interp(np.arange(len(times)), timed, times[timed, 0] - times[timed[0], 0])
-    else:
-        last = np.fmax.reduce(times, axis=1)
-        dwell = np.nan_to_num(last - times[:, 0]) * (1 + 1 / max(times.shape[1] - 1, 1))
-        seconds = np.cumsum(dwell) - dwell
-    start = np.datetime64(0, "ns") if recording.start_time is None else recording.start_time
-    return start + np.round(seconds * 1e9).astype("timedelta64[ns]")

@@ -48,6 +48,7 @@ class Recording:
             None if they have no end.
         gas_attenuation: what is added to the reflectivity for the loss in oxygen and water vapour:
             True for that of a standard atmosphere, a number for two-way dB a km, False for nothing.
+        vertical: whether `iq` is the V channel, alone.
     """
 
     iq: Samples
@@ -72,6 +73,7 @@ class Recording:
     phidp_offset: float | None = None
     full_scale: float | None = None
     gas_attenuation: bool | float = False
+    vertical: bool = False
 
     def schedule(self, ray: int) -> Schedule:
         """The pulses of one ray, without its padding."""

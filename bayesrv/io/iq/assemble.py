@@ -102,6 +102,7 @@ def assemble(
         sweep=sweep,
         full_scale=_or_none(quantities.full_scale, notes, found) or min(ends, default=None),
         gas_attenuation=gas_attenuation(contents.gas_attenuation, model),
+        vertical=vertical or contents.vertical,
         start_time=start,
         latitude=quantities.site(attrs, "latitude", 90),
         longitude=quantities.site(attrs, "longitude", 360),

@@ -202,7 +202,7 @@ def _contents_of(recording: Recording) -> Contents:
     gases = recording.gas_attenuation
     site = {name: getattr(recording, name) for name in ("latitude", "longitude", "altitude")}
     cube_v = None if recording.iq_v is None else cube(recording.iq_v)
-    return Contents(cube(recording.iq), found, site, (), cube_v, gas_attenuation=gases)
+    return Contents(cube(recording.iq), found, site, (), cube_v, None, recording.vertical, gases)
 
 
 def find_reader(path: Path) -> Reader:
