@@ -25,7 +25,7 @@ from bayesrv.solve import one_at_a_time
 from bayesrv.spectra.periodograms import taper
 from bayesrv.spectra.periodograms.geometry import geometry
 
-__all__ = ["IQ", "Lags", "Periodograms", "Spectrum"]
+__all__ = ["IQ", "Lags", "Periodograms", "PolarimetricIQ", "Spectrum"]
 
 
 @pytree
@@ -106,14 +106,74 @@ class IQ(Distribution):
 
     def log_prob(self, value: ArrayLike) -> Float[Array, "*batch"]:
         """The log density of complex samples (..., pulse)."""
-        samples = _event("iq", value, self.event_shape, complex)
-        known = jnp.isfinite(samples)
-        square, log_det = _gaussian(samples, self.covariance, known)
-        return -square - log_det - known.sum(axis=-1) * np.log(np.pi)
+        return _log_circular(_event("iq", value, self.event_shape, complex), self.covariance)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Complex samples (*sample_shape, ..., pulse)."""
         return _draw(key, self.covariance, self.shape(sample_shape))
+
+
+class PolarimetricIQ(Distribution):
+    """The samples (..., 2, pulse) of one range in H and V: one process, each in its own noise.
+
+    Their covariance is the ACF of H times ``[[1, conj(c)], [c, 1 / Z]]``, where Z is the linear ZDR
+    and ``c = rhohv exp(i phidp) / sqrt(Z)``. With alternating transmission, each channel's samples
+    are NaN at the pulses of the other. As for `IQ`, past 40 dB use `numpyro.enable_x64`.
+
+    Args:
+        schedule: the pulses of both channels together.
+        spectrum: of the echo in H.
+        zdr, phidp: (...) dB, and degrees by which V leads H. They include the system's offsets.
+        rhohv: (...) from 0 to 1.
+        noise_power, noise_power_v: (...) in units of ``|iq|^2``; V's is by default that of H.
+
+    Attributes:
+        covariance: (..., 2 pulse, 2 pulse) ``E[z z^H]`` of H followed by V.
+    """
+
+    support = constraints.independent(constraints.complex, 2)
+    pytree_data_fields = ("covariance",)
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        spectrum: Spectrum,
+        *,
+        zdr: ArrayLike,
+        phidp: ArrayLike,
+        rhohv: ArrayLike,
+        noise_power: ArrayLike,
+        noise_power_v: ArrayLike | None = None,
+    ) -> None:
+        echo = IQ(schedule, spectrum, noise_power=0.0).covariance
+        noise = {"noise_power": noise_power}
+        noise["noise_power_v"] = noise_power if noise_power_v is None else noise_power_v
+        for name, power in noise.items():
+            arguments.require(name, power, "nonnegative", lambda level: ~(level < 0))
+        arguments.require("rhohv", rhohv, "from 0 to 1", lambda size: ~(size < 0) & ~(size > 1))
+        given = _broadcast(
+            spectrum=echo.real[..., 0, 0], zdr=zdr, phidp=phidp, rhohv=rhohv, **noise
+        )
+        _, decibels, degrees, size, noise_h, noise_v = (x[..., None, None] for x in given)
+        gain, eye = 10 ** (-decibels / 20), jnp.eye(echo.shape[-1])
+        cross = size * gain * jnp.exp(1j * jnp.radians(degrees))
+        self.covariance = jnp.block(
+            [
+                [echo + noise_h * eye, cross.conj() * echo],
+                [cross * echo, gain**2 * echo + noise_v * eye],
+            ]
+        )
+        super().__init__(given[0].shape, (2, len(eye)), validate_args=False)
+
+    def log_prob(self, value: ArrayLike) -> Float[Array, "*batch"]:
+        """The log density of complex samples (..., 2, pulse), with H first."""
+        samples = _event("iq", value, self.event_shape, complex)
+        return _log_circular(samples.reshape(*samples.shape[:-2], -1), self.covariance)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Complex samples (*sample_shape, ..., 2, pulse) of simultaneous transmission."""
+        shape = *sample_shape, *self.covariance.shape[:-1]
+        return _draw(key, self.covariance, shape).reshape(self.shape(sample_shape))
 
 
 class Lags(Distribution):
@@ -294,6 +354,13 @@ def _gaussian(miss: Array, covariance: Array, known: Array) -> tuple[Array, Arra
     white = jnp.sum(whitener * jnp.where(known, miss, 0)[..., None, :], axis=-1)
     scales = jnp.diagonal(whitener, axis1=-2, axis2=-1).real
     return jnp.sum(white.real**2 + white.imag**2, axis=-1), -2 * jnp.log(scales).sum(axis=-1)
+
+
+def _log_circular(samples: Array, covariance: Array) -> Array:
+    """The log density of a zero-mean complex Gaussian, over the finite `samples`."""
+    known = jnp.isfinite(samples)
+    square, log_det = _gaussian(samples, covariance, known)
+    return -square - log_det - known.sum(axis=-1) * np.log(np.pi)
 
 
 def _draw(key: Any, covariance: Array, shape: tuple[int, ...]) -> Array:

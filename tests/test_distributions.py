@@ -7,8 +7,9 @@ from scipy import stats
 
 import bayesrv
 from bayesrv import BayesrvError
-from bayesrv.distributions import IQ, Lags, Periodograms, Spectrum
+from bayesrv.distributions import IQ, Lags, Periodograms, PolarimetricIQ, Spectrum
 from tests import spectral_cases as cases
+from tests.benchmarks.polarimetry import pair
 from tests.spectral_cases import LAGS, WAVELENGTH, bins
 
 SCHEDULE = bayesrv.Schedule.staggered([1e-3, 1.5e-3], 12, wavelength=WAVELENGTH)
@@ -51,6 +52,49 @@ def test_iq_draws_have_the_acf_and_carriers_are_independent():
     z = jax.jit(lambda key: IQ(two, spectrum(7), noise_power=0).sample(key, (4000,)))(KEY)
     found = np.mean(np.conj(z[:, :1]) * z, axis=0)
     np.testing.assert_allclose(found, np.r_[acf(two.times[:6], 7), np.zeros(6)], atol=3)
+
+
+def two_channels(variables, power=None):
+    zdr, phidp, rhohv = variables
+    echo = spectrum(7) if power is None else Spectrum.peak(power, 7, 2)
+    given = {"zdr": zdr, "phidp": phidp, "rhohv": rhohv, "noise_power": 2, "noise_power_v": 3}
+    return PolarimetricIQ(SCHEDULE, echo, **given)
+
+
+def test_density_and_gradient_of_simultaneous_and_alternating_channels():
+    iq = cases.complex_noise(np.random.default_rng(0), (2, 2, 12), 3)
+    iq[1, 0, 1::2] = iq[1, 1, ::2] = np.nan
+
+    def dense(z, zdr, phidp, rhohv):
+        # V is a turned copy of H, plus an independent echo with the same spectrum.
+        mixing = np.array([[1, 0], [rhohv, (1 - rhohv**2) ** 0.5]], complex)
+        mixing[1] *= 10 ** (-zdr / 20) * np.exp(1j * np.radians(phidp))
+        echo = acf(np.subtract.outer(SCHEDULE.times, SCHEDULE.times), 7)
+        c = np.kron(mixing @ mixing.conj().T, echo) + np.diag(np.repeat([2, 3], 12))
+        known = np.isfinite(z.ravel())
+        c, z = c[known][:, known] / 2, z.ravel()[known]
+        real = np.block([[c.real, -c.imag], [c.imag, c.real]])
+        return stats.multivariate_normal(cov=real).logpdf(np.r_[z.real, z.imag])
+
+    truth = np.array([1.5, 70, 0.9])
+    ours = jax.value_and_grad(lambda variables, z: two_channels(variables).log_prob(z))
+    value, slope = jax.jit(jax.vmap(ours, (None, 0)))(truth, iq)
+    np.testing.assert_allclose(value, [dense(z, *truth) for z in iq], rtol=1e-3)
+    steps = 1e-4 * np.eye(3)
+    expected = [[(dense(z, *truth + d) - dense(z, *truth - d)) / 2e-4 for d in steps] for z in iq]
+    np.testing.assert_allclose(slope, expected, rtol=1e-2, atol=1e-4)
+
+
+def test_draws_of_two_channels_are_like_those_of_another_simulator():
+    rng, ones = np.random.default_rng(0), np.ones(4000)
+    theirs = np.hstack(pair(rng, SCHEDULE, 20, 7 * ones, 2, 3.0, 70 * ones, 0.8))
+    model = two_channels((np.array([0.0, 3.0]), 70, 0.8), power=100)
+    ours = jax.jit(lambda key: model.sample(key, (4000,)))(KEY)
+    assert ours.shape == (4000, 2, 2, 12) and model.batch_shape == (2,)
+    expected = np.cov(theirs.T) + np.diag(np.repeat([2, 3], 12))
+    np.testing.assert_allclose(np.cov(ours[:, 1].reshape(4000, 24).T), expected, atol=9)
+    with pytest.raises(BayesrvError, match="rhohv must be from 0 to 1"):
+        two_channels((0, 0, 1.1))
 
 
 @pytest.mark.parametrize("correlated", [False, True])

@@ -1,9 +1,9 @@
 """Choosing a schedule: the errors and the alias risk to expect before any pulse is sent.
 
 The echo has a Gaussian spectrum, and the samples the covariance ``C = I + G`` once the noise is
-scaled to one. Errors are Cramer-Rao bounds. The risk of each alias is the error rate of the
-likelihood-ratio test between it and the truth. Nothing here sees data, so it is NumPy in double
-precision: ``C`` is too ill-conditioned for single at the SNRs that a planner tries.
+scaled to one. Errors are the Cramer-Rao bounds of `bounds`. The risk of each alias is the error
+rate of the likelihood-ratio test between it and the truth. Nothing here sees data, so it is NumPy
+in double precision: ``C`` is too ill-conditioned for single at the SNRs that a planner tries.
 """
 
 import math
@@ -18,14 +18,14 @@ from scipy.special import erf, erfcx
 from bayesrv.arguments import require, require_positive
 from bayesrv.classic.pairs import pair_sets
 from bayesrv.errors import BayesrvError
+from bayesrv.moments import bounds
+from bayesrv.radar.channels import channel_pulses
 from bayesrv.radar.echo import gaussian_correlation, phase_per_velocity
 from bayesrv.radar.schedule import Schedule
 from bayesrv.radar.trips import as_ranges, landing, overlaid_power
 
 _ORDERS = {"gaussian": 3, "free": 7}
 """How many Hermite terms of the spectrum are unknown. The first three are the moments."""
-_SHAPE_SD = 0.4
-"""Prior SD of each higher term: a skewness of 1, or an excess kurtosis of 2."""
 _MOST_SNR_DB = 100.0
 _MOST_ALIASES = 24
 _MOST_SHIFTS = 4096
@@ -46,6 +46,20 @@ class Prediction(NamedTuple):
     """The chance, for a gate taken singly, of an error above the smallest Nyquist velocity."""
 
 
+class PolarimetricPrediction(NamedTuple):
+    """A `Prediction` for two channels, and the RMS errors of their variables. Each is (...)."""
+
+    power_sd: np.ndarray
+    velocity_sd: np.ndarray
+    width_sd: np.ndarray
+    alias_risk: np.ndarray
+    zdr_sd: np.ndarray
+    """dB."""
+    phidp_sd: np.ndarray
+    """Degrees."""
+    rhohv_sd: np.ndarray
+
+
 class Choice(NamedTuple):
     """How several schedules do on one power profile."""
 
@@ -64,7 +78,10 @@ def predict_errors(
     width: ArrayLike,
     max_velocity: float,
     shape: Literal["free", "gaussian"] = "free",
-) -> Prediction:
+    polarisation: Literal["single", "simultaneous", "alternating"] = "single",
+    zdr: ArrayLike | None = None,
+    rhohv: ArrayLike | None = None,
+) -> Prediction | PolarimetricPrediction:
     """What one dwell of `schedule` can tell of a gate without overlay or clutter.
 
     Args:
@@ -73,8 +90,26 @@ def predict_errors(
         width: (...) of the spectrum, m/s.
         max_velocity: the true velocity is anywhere within this, m/s.
         shape: what the inversion will assume of the spectrum, as in `invert_moments`.
+        polarisation: how H and V are sent. Alternation starts with H, and `schedule` holds the
+            pulses of both. With two channels, `snr_db` is that of H.
+        zdr: (...) dB by which the SNR of H exceeds that of V; 0 by default.
+        rhohv: (...) of the echo; 0.99, as in rain, by default.
+
+    Returns:
+        ``power_sd``, ``velocity_sd``, ``width_sd`` and ``alias_risk``; with two channels also
+        ``zdr_sd``, ``phidp_sd`` and ``rhohv_sd``.
     """
-    return _predict(schedule, _linear(snr_db), width, np.ones(1), max_velocity, shape)
+    snr = _linear(snr_db)
+    if polarisation == "single":
+        if zdr is not None or rhohv is not None:
+            raise BayesrvError("zdr and rhohv need polarisation='simultaneous' or 'alternating'")
+        return _predict(schedule, snr, width, np.ones(1), max_velocity, shape)
+    _check(width, max_velocity, shape)
+    zdr, rhohv = 0.0 if zdr is None else zdr, 0.99 if rhohv is None else rhohv
+    require("zdr", zdr, "in decibels, and within 50", lambda z: ~(np.abs(z) > 50))
+    require("rhohv", rhohv, "from 0 to 1", lambda size: ~(size < 0) & ~(size > 1))
+    echo = _broadcast(snr_db=snr, width=width, zdr=zdr, rhohv=rhohv)
+    return _predict_two(schedule, polarisation, echo, max_velocity, shape)
 
 
 def best_schedule(
@@ -149,63 +184,101 @@ def _predict(
     shape: str,
 ) -> Prediction:
     """`precision` (..., pulse) is the noise power over that of all that disturbs each sample."""
-    if shape not in _ORDERS:
-        raise BayesrvError(f"shape must be 'free' or 'gaussian', got {shape!r}")
-    require_positive(max_velocity=max_velocity)
-    require("width", width, "positive", lambda w: ~(w <= 0))
+    _check(width, max_velocity, shape)
     snr, widths = _broadcast(snr_db=snr, width=width)
     n_pulses = schedule.times.size
     amplitude = np.sqrt(snr[..., None] * np.broadcast_to(precision, (*snr.shape, n_pulses)))
     amplitude, widths = amplitude.reshape(-1, n_pulses), widths.ravel()
-
-    lag = np.subtract.outer(schedule.times, schedule.times)
-    wavelength = schedule.wavelength[:, None]
-    coherent = wavelength == wavelength.T
-    rate = coherent * phase_per_velocity(lag, wavelength)
-    nyquist = pair_sets(schedule)[-1].nyquist
+    lags, nyquist = _Lags.of(schedule), pair_sets(schedule)[-1].nyquist
 
     result = np.full((len(Prediction._fields), widths.size), np.nan)
-    live = np.flatnonzero(np.isfinite(amplitude[:, 0] + widths))
-    step = max(_ELEMENTS // n_pulses**2, 1)
-    for chunk in (live[start : start + step] for start in range(0, live.size, step)):
-        signal = amplitude[chunk, :, None] * amplitude[chunk, None, :] * coherent
-        signal *= gaussian_correlation(lag, widths[chunk, None, None], wavelength)
-        # Far lags would underflow to subnormal numbers, on which LAPACK crawls.
-        signal[signal < 1e-20] = 0
+    for chunk in _chunks(amplitude[:, 0] + widths, n_pulses**2):
+        signal = lags.covariance(amplitude[chunk], widths[chunk])
         inverse = np.linalg.inv(signal + np.eye(n_pulses))
-        result[:3, chunk] = _bounds(signal, inverse, rate, widths[chunk], _ORDERS[shape])
-        divergence = _Divergence.of(signal, inverse, rate)
-        shifts = _aliases(divergence, nyquist, max_velocity)
-        distance, chance = _mistake(signal, rate, shifts)
-        odds = chance / (1 - chance) * _breadth(divergence, shifts, distance, nyquist)
-        result[3, chunk] = _risk(shifts, odds, max_velocity)
+        result[:3, chunk] = bounds.errors(signal, inverse, lags.rate, widths[chunk], _ORDERS[shape])
+        result[3, chunk] = _alias_risk(signal, inverse, lags.rate, nyquist, max_velocity)
     return Prediction(*result.reshape(len(result), *snr.shape))
 
 
-def _bounds(
-    signal: np.ndarray, inverse: np.ndarray, rate: np.ndarray, width: np.ndarray, n_terms: int
-) -> np.ndarray:
-    """Cramer-Rao SDs (3, gate) of the power in dB, the velocity and the width.
+def _predict_two(
+    schedule: Schedule,
+    polarisation: str,
+    echo: tuple[np.ndarray, ...],
+    max_velocity: float,
+    shape: str,
+) -> PolarimetricPrediction:
+    """`echo` is the linear SNR, the width, ZDR and RhoHV, all of one shape."""
+    sends_h, sends_v = channel_pulses(schedule, polarisation)
+    pulses = np.concatenate([np.flatnonzero(sends_h), np.flatnonzero(sends_v)])
+    is_v = np.arange(pulses.size) >= sends_h.sum()
+    lags, nyquist = _Lags.of(schedule, pulses), pair_sets(schedule)[-1].nyquist
+    snr, width, zdr, rhohv = (values.ravel() for values in echo)
 
-    Multiplying the spectrum by ``1 + c He_n((v - mean) / width) / sqrt(n!)`` adds
-    ``c G (i rate width)^n / sqrt(n!)`` to the covariance. Terms 0, 1 and 2 move the three
-    moments, and the higher ones change the shape alone.
-    """
-    turn = rate * width[:, None, None]
-    term, slopes = signal, []
-    for order in range(n_terms):
-        slopes.append(inverse @ term)
-        term = term * turn / math.sqrt(order + 1)
-    stacked = np.stack(slopes, axis=1)
-    flat = (len(signal), n_terms, -1)
-    traces = stacked.reshape(flat) @ stacked.swapaxes(2, 3).reshape(flat).swapaxes(1, 2)
-    phases = 1j ** np.arange(n_terms)
-    information = traces * np.outer(phases, phases).real
-    # The prior steadies the shape but adds no scatter, since the true spectrum is Gaussian.
-    ridge = 1e-12 * np.eye(n_terms)
-    gain = np.linalg.inv(information + ridge + np.diag(np.arange(n_terms) >= 3) / _SHAPE_SD**2)
-    sd = np.sqrt((gain @ (information + ridge) @ gain).diagonal(axis1=1, axis2=2))
-    return np.array([10 / np.log(10) * sd[:, 0], width * sd[:, 1], width * sd[:, 2] / 2**0.5])
+    result = np.full((len(PolarimetricPrediction._fields), snr.size), np.nan)
+    for chunk in _chunks(snr + width + zdr + rhohv, 4 * pulses.size**2):
+        amplitude = np.sqrt(snr[chunk, None] * 10 ** (-is_v.astype(int) * zdr[chunk, None] / 10))
+        alike = lags.covariance(amplitude, width[chunk])
+        signal, changes = bounds.two_channels(alike, is_v, rhohv[chunk])
+        inverse = np.linalg.inv(signal + np.eye(pulses.size))
+        sd = bounds.errors(signal, inverse, lags.rate, width[chunk], _ORDERS[shape], changes)
+        result[:3, chunk], result[4:, chunk] = sd[:3], sd[3:]
+        if polarisation == "simultaneous":
+            result[3, chunk] = _alias_risk(signal, inverse, lags.rate, nyquist, max_velocity)
+    if polarisation == "alternating":
+        # PhiDP turns the samples of V just as another alias does, so H has to choose alone.
+        own = Schedule(schedule.times[sends_h], schedule.frequency[sends_h])
+        result[3] = _predict(own, snr, width, np.ones(1), max_velocity, "gaussian").alias_risk
+    return PolarimetricPrediction(*result.reshape(len(result), *echo[0].shape))
+
+
+def _check(width: ArrayLike, max_velocity: float, shape: str) -> None:
+    if shape not in _ORDERS:
+        raise BayesrvError(f"shape must be 'free' or 'gaussian', got {shape!r}")
+    require_positive(max_velocity=max_velocity)
+    require("width", width, "positive", lambda w: ~(w <= 0))
+
+
+def _chunks(values: np.ndarray, elements: int) -> list[np.ndarray]:
+    """The gates whose `values` are finite, a few at a time if each needs so many `elements`."""
+    live, step = np.flatnonzero(np.isfinite(values)), max(_ELEMENTS // elements, 1)
+    return [live[start : start + step] for start in range(0, live.size, step)]
+
+
+class _Lags(NamedTuple):
+    """Between each two samples."""
+
+    seconds: np.ndarray
+    wavelength: np.ndarray
+    """(sample, 1) metres."""
+    coherent: np.ndarray
+    """Whether they share a carrier."""
+    rate: np.ndarray
+    """Radians per m/s."""
+
+    @classmethod
+    def of(cls, schedule: Schedule, pulses: np.ndarray | slice = np.s_[:]) -> Self:
+        lag = np.subtract.outer(schedule.times[pulses], schedule.times[pulses])
+        wavelength = schedule.wavelength[pulses, None]
+        coherent = wavelength == wavelength.T
+        return cls(lag, wavelength, coherent, coherent * phase_per_velocity(lag, wavelength))
+
+    def covariance(self, amplitude: np.ndarray, width: np.ndarray) -> np.ndarray:
+        """(gate, sample, sample) of an echo at rest, whose RMS `amplitude` is (gate, sample)."""
+        signal = amplitude[:, :, None] * amplitude[:, None, :] * self.coherent
+        signal *= gaussian_correlation(self.seconds, width[:, None, None], self.wavelength)
+        # Far lags would underflow to subnormal numbers, on which LAPACK crawls.
+        signal[signal < 1e-20] = 0
+        return signal
+
+
+def _alias_risk(
+    signal: np.ndarray, inverse: np.ndarray, rate: np.ndarray, nyquist: float, max_velocity: float
+) -> np.ndarray:
+    divergence = _Divergence.of(signal, inverse, rate)
+    shifts = _aliases(divergence, nyquist, max_velocity)
+    distance, chance = _mistake(signal, rate, shifts)
+    odds = chance / (1 - chance) * _breadth(divergence, shifts, distance, nyquist)
+    return _risk(shifts, odds, max_velocity)
 
 
 class _Divergence(NamedTuple):

@@ -8,6 +8,8 @@ from scipy.special import expit, logit
 
 from bayesrv.moments.batch import Inverted
 from bayesrv.moments.gate.priors import IN_THE_RUNNING, NEPER, Priors
+from bayesrv.moments.polar.correlations import with_power
+from bayesrv.moments.polar.variables import Variables
 from bayesrv.moments.triage import Fits
 from bayesrv.radar.echo import fold
 from bayesrv.radar.recording import Recording
@@ -75,6 +77,10 @@ def ray_fields(
             fields[name], fields[f"{name}_SD"] = (
                 np.float32((a * units)[..., k]) for a in (estimate, sd)
             )
+        power = NEPER * fields["SNRH"], NEPER * fields["SNRH_SD"]
+        fields["CORR_SNRH_ZDR"], fields["CORR_SNRH_RHOHV"] = (
+            a.astype(np.float32) for a in with_power(*power, Variables(estimate, sd))
+        )
         fields["ZDR"] += gains[:, None]
         fields["PHIDP"] -= recording.phidp_offset or 0
         fields["noise_power_v"] = part.noise[1]

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from bayesrv.errors import BayesrvError
+from bayesrv.radar.channels import channel_pulses
 from bayesrv.radar.schedule import Schedule
 
 Polarisation = Literal["single", "simultaneous", "alternating"]
@@ -30,28 +31,20 @@ def make_channels(
     zdr_offset: float | None = None,
     phidp_offset: float | None = None,
 ) -> list[Channel]:
-    """H alone, or H and V. Alternation starts each ray with H, and runs on each carrier."""
-    every = np.ones(schedule.times.size, bool)
+    """H alone, or H and V."""
     if polarisation == "single":
         if noise_power_v != 1 or zdr_offset is not None or phidp_offset is not None:
             raise BayesrvError(
                 "a V noise power or a system offset needs polarisation='simultaneous' or "
                 "'alternating'"
             )
-        return [Channel(rng, every, 1.0, 1.0)]
-    if polarisation not in ("simultaneous", "alternating"):
-        raise BayesrvError(
-            f"unknown polarisation {polarisation!r}; use 'single', 'simultaneous' or 'alternating'"
-        )
+        return [Channel(rng, np.ones(schedule.times.size, bool), 1.0, 1.0)]
+    h, v = channel_pulses(schedule, polarisation)
     zdr, phidp = (0.0 if offset is None else offset for offset in (zdr_offset, phidp_offset))
     if np.ndim(noise_power_v) or not 0 < noise_power_v < np.inf:
         raise BayesrvError(f"noise_power_v must be one positive number, got {noise_power_v}")
     if np.ndim(zdr) or np.ndim(phidp) or not np.isfinite(zdr + phidp):
         raise BayesrvError("zdr_offset and phidp_offset must each be one finite number")
-    h = v = every
-    if polarisation == "alternating":
-        earlier = np.tril(schedule.frequency[:, None] == schedule.frequency, -1).sum(axis=1)
-        h, v = earlier % 2 == 0, earlier % 2 == 1
     gain = complex(10 ** (-zdr / 20) * np.exp(1j * np.radians(phidp)))
     return [Channel(rng, h, 1.0, 1.0), Channel(rng.spawn(1)[0], v, gain, float(noise_power_v))]
 

@@ -9,6 +9,7 @@ import bayesrv
 from bayesrv import BayesrvWarning, simulate
 from bayesrv.radar.echo import fold
 from tests import scenes
+from tests.benchmarks.error_correlations import inverted, measured, over_predicted
 from tests.benchmarks.hazards import IPIX, fields
 from tests.benchmarks.polarimetry import NAMES, compare, pair, with_second
 from tests.moments.test_overlay import RANGE_UNIT, UNIFORM
@@ -31,6 +32,17 @@ def test_the_intervals_cover_and_the_errors_match_the_conventional_ones(case):
     assert min(row[f"cover {name}"] for name in NAMES) > 0.8
     assert row["largest RHOHV"] <= 1 and abs(row["bias ZDR"]) < 0.2
     assert max(row[f"ratio {name}"] for name in NAMES) < 1.1
+
+
+def test_the_errors_are_correlated_with_the_powers_as_stated_and_of_the_predicted_size():
+    cells = np.array([(30, 0.15, 1, 0.99), (25, 0.1, -2, 0.7), (4, 0.15, 2, 0.9)])
+    found, errors = inverted(np.random.default_rng(3), TDWR, cells, 800, clutter=True)
+    for name in ("ZDR", "RHOHV"):
+        stated = np.nanmean(found[f"CORR_SNRH_{name}"], axis=1)
+        assert stated == pytest.approx(measured(errors, name), abs=0.15), name
+    assert abs(measured(errors, "PHIDP")).max() < 0.12
+    ratio = over_predicted(TDWR, False, cells, errors)
+    assert ratio.min() > 0.8 and ratio.max() < 1.35
 
 
 def test_the_second_channel_sharpens_a_weak_echo_and_leaves_its_power_that_of_h():
