@@ -122,8 +122,7 @@ def first_pulse_check(recording):
 
     Returns the estimate, its SD, the clean profile, its SD and the plain mean, each (ray, gate).
     """
-    from bayesrv import invert_power
-    from bayesrv.pipeline.averages import average_powers
+    from bayesrv import average_powers, invert_power
 
     rows = []
     for ray, noise in enumerate(recording.noise_power):

@@ -10,11 +10,11 @@ import pandas as pd
 
 import bayesrv
 from bayesrv import classic
-from bayesrv.radar.echo import fold
 from tests import scenes
 from tests.benchmarks import atlas
 from tests.benchmarks.hazards import fields
 from tests.spectra_zoo import noise
+from tests.wind_fields import fold
 
 # Each peak: SNR in dB, m/s from the mean, width in m/s, ZDR in dB, RhoHV.
 CASES = {
