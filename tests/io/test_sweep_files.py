@@ -149,7 +149,7 @@ def test_broken_files_get_one_line(tmp_path):
     cases = [
         (b"", "is empty"),
         (b"time,speed\n1,2\n", "not radar sweep data"),
-        ((tmp_path / "table").read_bytes(), "without radar sweeps"),
+        ((tmp_path / "table").read_bytes(), "unknown layout; it holds x"),
         (whole[: len(whole) // 2], "cut short"),
         (gzip.compress(whole)[:-200], "cut short"),
         (iris[:-5000], "cut short"),

@@ -43,7 +43,9 @@ def mask_fill(velocity: np.ndarray, nyquist: float, *, zero_is_fill: bool) -> np
     usual = np.median(counts) if counts.size > 8 else np.inf
     for edge, inner in ((slice(0, 2), slice(2, 8)), (slice(-2, None), slice(-8, -2))):
         for value, count in zip(values[edge], counts[edge], strict=True):
-            common = count > 20 * max(usual, counts[inner].max(initial=0))
+            beside = max(usual, counts[inner].max(initial=0))
+            # No measurement lies outside the interval, so less evidence will do there.
+            common = count > min(20 * beside, 3 * beside + 20 if abs(value) > nyquist else np.inf)
             detached = values.size > 8 and np.abs(values[inner] - value).min() > nyquist
             if abs(value) > 0.98 * nyquist and (common or (detached and count > 20)):
                 velocity[velocity == value] = np.nan

@@ -22,6 +22,7 @@ from bayesrv.io.locks import LOCK
 from bayesrv.io.netcdf_classic import is_cut_short
 from bayesrv.io.sweeps.netcdf import attrs_of, netcdf_file
 from bayesrv.io.sweeps.original import Original, tie
+from bayesrv.io.sweeps.radials import NEEDED as RADIALS
 from bayesrv.io.sweeps.volume import text
 from bayesrv.limits import MAX_LOADED_BYTES
 
@@ -39,6 +40,9 @@ _READERS = {
     "Rainbow": ("rainbow", "read_rainbow"),
     "UF": ("pyart_formats", "read_uf"),
     "NetCDF profiles": ("zenith", "read_zenith"),
+    "NetCDF radials": ("radials", "read_radials"),
+    "EDGE NetCDF": ("pyart_formats", "read_edge"),
+    "NEXRAD CDM": ("pyart_formats", "read_nexrad_cdm"),
 }
 _AMENDED = ("ODIM", "CfRadial 1")
 """The formats that `save` can add to, so that their bytes are worth keeping."""
@@ -204,7 +208,14 @@ def _recognise_names(names: set[str]) -> str:
         return "CfRadial 2"
     if {"time", "range"} <= names:
         return "NetCDF profiles"
-    raise BayesrvError("is an HDF5 or NetCDF file without radar sweeps")
+    if names >= RADIALS:
+        return "NetCDF radials"
+    if "Azimuth" in names and names & {"Beamwidth", "GateWidth", "Gate"}:
+        return "EDGE NetCDF"
+    if any(name.startswith("numRadials") for name in names) and names & {"timeR", "timeR_HI"}:
+        return "NEXRAD CDM"
+    held = ", ".join(sorted(name[:40] for name in names)[:30]) + ", ..." * (len(names) > 30)
+    raise BayesrvError(f"is HDF5 or NetCDF in an unknown layout; it holds {held or 'nothing'}")
 
 
 def _check_gates(tree: xr.DataTree) -> None:

@@ -1,7 +1,7 @@
-"""IRIS, NEXRAD Level II and UF, decoded by Py-ART.
+"""IRIS, NEXRAD Level II, UF, and the NetCDF of EDGE and of NEXRAD, decoded by Py-ART.
 
-xradar 0.12 returns their "no echo" codes as velocities, puts IRIS velocities one ray off,
-misreads a negative first range in Level II, and leaves out the PRFs.
+xradar 0.12 does not read the last two. It returns the others' "no echo" codes as velocities, puts
+IRIS velocities one ray off, misreads a negative first range in Level II, and leaves out the PRFs.
 """
 
 import contextlib
@@ -19,6 +19,7 @@ from xradar.io.backends.uf import uf_mapping
 
 from bayesrv.errors import BayesrvError
 from bayesrv.io.locks import LOCK
+from bayesrv.io.sweeps.netcdf import netcdf_file
 from bayesrv.io.sweeps.packing import Packing
 from bayesrv.io.sweeps.quantities import quantity_attrs
 from bayesrv.io.sweeps.radar_object import from_radar
@@ -28,6 +29,12 @@ with contextlib.redirect_stdout(io.StringIO()):  # Py-ART prints a banner.
     import pyart
 
 _CUT_SHORT = "is cut short"
+_EDGE_NEEDS = ("TypeName", "Elevation", "Time", "MaximumRange-value")
+_CDM_NAMES = {
+    **{"reflectivity": "DBZH", "velocity": "VRADH", "spectrum_width": "WRADH"},
+    **{"differential_reflectivity": "ZDR", "differential_phase": "PHIDP"},
+    "cross_correlation_ratio": "RHOHV",
+}
 _IRIS_16_BIT = Packing(np.dtype("u2"), 0.01, -327.68, no_data=65535, no_echo=0)
 
 
@@ -99,6 +106,37 @@ def read_uf(path: Path) -> xr.DataTree:
         for name, header in zip(radar.fields, first.field_headers, strict=False)
     }
     return _volume(radar, uf_mapping, packings)
+
+
+def read_edge(path: Path) -> xr.DataTree:
+    """Read the one field of one sweep that a file of EEC's EDGE holds."""
+    with netcdf_file(path) as file:
+        if missing := [name for name in _EDGE_NEEDS if name not in file.ncattrs()]:
+            raise BayesrvError(f"is laid out like EDGE NetCDF, but has no {', '.join(missing)}")
+    with _quietly(path):
+        radar = pyart.aux_io.read_edge_netcdf(str(path))
+    return from_radar(radar)
+
+
+def read_nexrad_cdm(path: Path) -> xr.DataTree:
+    """Read a Level II volume that Unidata's tools have turned into NetCDF."""
+    with netcdf_file(path) as file:
+        gates = {
+            name[8]: x[:2].tolist() for name, x in file.variables.items() if name[:8] == "distance"
+        }
+    with _quietly(path):
+        radar = pyart.io.read_nexrad_cdm(str(path))
+    # Py-ART puts all moments on one range axis, though old volumes have longer gates for one.
+    notes = []
+    if gates.get("R") != radar.range["data"][:2].tolist():
+        del radar.fields["reflectivity"]
+        notes.append("its reflectivity has other gates than its velocity, and is left out")
+    elif gates.get("V", gates["R"]) != gates["R"]:
+        raise BayesrvError(
+            "its velocity has other gates than its reflectivity; use the Level II file"
+        )
+    radar.instrument_parameters = {"prt_mode": {"data": ["fixed"] * radar.nsweeps}}
+    return noted(_volume(radar, _CDM_NAMES, {}), notes)
 
 
 def _volume(radar: Any, names: Mapping[str, str], packings: Mapping[str, Packing]) -> xr.DataTree:

@@ -1,8 +1,10 @@
 """The moments under ODIM's names: what each is, and what other formats call it."""
 
 import re
+from collections.abc import Container
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from bayesrv.io.sweeps.volume import field_names
@@ -85,7 +87,30 @@ _QUANTITIES = {
     "CCORV": _Quantity("clutter correction, V", "dB", ""),
 }
 _SAME_AS = {"VRAD": "VRADH", "WRAD": "WRADH", "DBTH": "TH", "DBTV": "TV", "DBZH_CLEAN": "DBZH"}
-_SAME_AS |= {"SQI": "SQIH", "SNR": "SNRH"}
+_SAME_AS |= {"SQI": "SQIH", "SNR": "SNRH", "SNRHC": "SNRH", "SNRVC": "SNRV"}
+COMPANIONS = ("_SD", "_ECHO_PROB", "_PROB", "_SECOND", "_SPREAD", "_COUNT")
+"""A field whose name is another's with one of these endings says how well that one is known."""
+_MOST_DBZ = 150
+
+
+def companions_of(name: str, fields: Container[str]) -> list[str]:
+    """Those of `fields` that describe the field `name`. An inversion's flags hold for all."""
+    own = [name + ending for ending in COMPANIONS if name + ending in fields]
+    return own + [other for other in ("ECHO_PROB", "STATUS") if own and other in fields]
+
+
+def is_linear(field: xr.Variable) -> bool:
+    """Whether a reflectivity is in mm6/m3, as FM 301's ``TH`` is, and not in dBZ as ODIM's is.
+
+    xradar gives ODIM's ``TH`` the attributes of the linear one, so the values must bear them out.
+    """
+    values = field.values[np.isfinite(field.values)]
+    units = str(field.attrs.get("units", "")).lower()
+    if not values.size or units.startswith("db") or values.min() < 0:
+        return False
+    stated = "mm" in units or "linear" in str(field.attrs.get("standard_name", ""))
+    from_odim = "_Undetect" in (*field.attrs, *field.encoding) and "mm" not in units
+    return bool(values.max() > _MOST_DBZ) or (stated and not from_odim)
 
 
 def quantity_attrs(name: str) -> dict[str, str]:
@@ -120,7 +145,9 @@ def odim_names(sweep: xr.Dataset) -> dict[str, str]:
         likely = firsts.get(re.sub("towards?", "away_from", stated)) if stated else None
         if likely is None or likely in {*taken, *found.values()} or name in {*own, *found}:
             continue
-        alone = list(standard.values()).count(stated) == 1 and not name.endswith("_INPUT")
+        alone = list(standard.values()).count(stated) == 1 and not name.endswith(
+            ("_INPUT", *COMPANIONS)
+        )
         if alone and _in_units(sweep.variables[name], _QUANTITIES[likely].units):
             found[name] = likely
     return found

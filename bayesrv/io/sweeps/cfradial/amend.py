@@ -9,7 +9,14 @@ import numpy as np
 import xarray as xr
 
 from bayesrv.io.sweeps.cfradial.read import NYQUIST_USED, PLACE, points_of_rays
-from bayesrv.io.sweeps.cfradial.write import blank_of, field_table, put_field, put_rays, storable
+from bayesrv.io.sweeps.cfradial.write import (
+    blank_of,
+    field_table,
+    put_field,
+    put_rays,
+    storable,
+    tie_companions,
+)
 from bayesrv.io.sweeps.netcdf import attrs_of, netcdf_file
 from bayesrv.io.sweeps.original import Amendment, new_attrs
 from bayesrv.io.sweeps.packing import repacked
@@ -36,6 +43,7 @@ def amend_cfradial(path: Path, sweeps: Sequence[Amendment], attrs: Mapping[str, 
                 return False
         for name in dict.fromkeys(name for sweep in sweeps for name in sweep.per_ray):
             _add_per_ray(file, name, sweeps)
+        tie_companions(file)
         file.setncatts(storable(attrs))
         for name in {key for key, value in attrs.items() if value is None} & set(file.ncattrs()):
             file.delncattr(name)

@@ -10,7 +10,7 @@ ahead of it is put at that end; ``ray_time_delay`` has the seconds that were add
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from bayesrv.io.sweeps.cfradial.read import DELAY, GATE_NYQUIST, OWN_GATES
 from bayesrv.io.sweeps.netcdf import PACKING_ATTRS, netcdf_file
 from bayesrv.io.sweeps.original import same
 from bayesrv.io.sweeps.pulsing import positive, prfs_of, wavelength_of
+from bayesrv.io.sweeps.quantities import companions_of
 from bayesrv.io.sweeps.volume import (
     SITE,
     TRACK,
@@ -89,7 +90,10 @@ def write_cfradial(tree: xr.DataTree, path: Path) -> list[str]:
             pairs = zip(places, sweeps, strict=True)
             parts = [(place, sweep.variables[name]) for place, sweep in pairs if name in sweep]
             table = field_table(file, name, parts)
-            put_field(file, name, ("time", "range"), table, parts[0][1].attrs)
+            put_field(
+                file, name, ("time", "range"), table, parts[0][1].attrs, {*fields, *file.variables}
+            )
+        tie_companions(file)
         mobile = text(tree["platform_type"].values).startswith(("aircraft", "ship", "satellite"))
         attrs = {"platform_is_mobile": str(mobile).lower()} | tree.attrs
         _write_attrs(file, attrs, list(fields))
@@ -151,8 +155,9 @@ def put_field(
     dims: tuple[str, ...],
     table: np.ndarray,
     attrs: Mapping[Any, Any],
+    beside: Container[str] = (),
 ) -> None:
-    """Store what `field_table` gave."""
+    """Store what `field_table` gave. `beside` has the names of the file's other variables."""
     # Deflating a table full of distinct floats takes long and saves little.
     sample = table.ravel()[:: table.size // 4000 | 1]
     repetitive = np.unique(sample).size < sample.size / 2
@@ -171,9 +176,21 @@ def put_field(
         shuffle=False,
         chunksizes=(rows, *table.shape[1:]) if chunked else None,
     )
+    # What went with the field in its source may not have come along.
+    stated = text(attrs.get("ancillary_variables", "")).split()
+    attrs = {**attrs, "ancillary_variables": " ".join(x for x in stated if x in beside) or None}
     variable.setncatts(storable(attrs) | {"coordinates": "elevation azimuth range"})
     variable.set_auto_maskandscale(False)
     variable[...] = table
+
+
+def tie_companions(file: netCDF4.Dataset) -> None:
+    """Name each field's errors, probabilities and flags in its ``ancillary_variables``."""
+    for name, variable in file.variables.items():
+        stated = text(getattr(variable, "ancillary_variables", "")).split()
+        if added := [x for x in companions_of(name, file.variables) if x not in stated]:
+            kept = [other for other in stated if other in file.variables]
+            variable.ancillary_variables = " ".join(kept + added)
 
 
 def put_rays(
@@ -215,7 +232,8 @@ def _with_prt_mode(sweep: xr.Dataset) -> xr.Dataset:
     """`sweep` with the mode and the ratio that its pulsing implies: readers assume "fixed"."""
     prfs, wavelength = prfs_of(sweep), wavelength_of(sweep)
     mode = text(sweep["prt_mode"].values) if "prt_mode" in sweep else ""
-    if not prfs:
+    # A result of `invert` knows its pulses, and its Nyquist velocity is a limit of the search.
+    if not prfs or (mode and "noise_power" in sweep):
         return sweep
     ratio, several = prfs[-1] / prfs[0], mode if mode in ("dual", "staggered") else None
     if len(prfs) == 1:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesrv.io.locks import LOCK
 from bayesrv.io.sweeps.odim.attributes import PER_RAY, attrs_of, numbered, set_attrs
+from bayesrv.io.sweeps.odim.quality import link_companions
 from bayesrv.io.sweeps.odim.write import field_how, root_how, what_of, where_of, write_field
 from bayesrv.io.sweeps.original import Amendment, new_attrs
 from bayesrv.io.sweeps.packing import repacked
@@ -50,6 +51,7 @@ def _amend_sweep(file: h5py.File, sweep: Amendment) -> None:
     for name, variable in sweep.per_ray.items():
         values = variable.values.astype(float)
         set_attrs(dataset.require_group("how"), {f"{PER_RAY}{name}": values})
+    link_companions(dataset)
 
 
 def _spell_out(dataset: h5py.Group, groups: dict[str, h5py.Group], sweep: xr.Dataset) -> None:

@@ -12,9 +12,9 @@ from bayesrv.io.sweeps.volume import number, text
 FOLD_LIMITS = ("fold_limit_lower", "fold_limit_upper")
 FIELD_ATTRS = (
     *("long_name", "standard_name", "units", "flag_masks", "flag_values", "flag_meanings"),
-    *("field_folds", *FOLD_LIMITS),
+    *("field_folds", *FOLD_LIMITS, "task", "task_args"),
 )
-"""CF attributes for which ODIM has no place of its own; they go in each field's ``how``."""
+"""The attributes of a field that go in its ``how``. ODIM has no other place for those of CF."""
 ROOT_ATTRS = (
     *("instrument_name", "site_name", "scan_name", "title", "institution", "references"),
     *("history", "comment", "platform_is_mobile"),
@@ -36,7 +36,7 @@ class _Item(NamedTuple):
     odim: str
     units: str
     factor: float = 1.0
-    """From ODIM 2.2's unit to CfRadial's."""
+    """From ODIM 2.3's unit to CfRadial's."""
 
 
 _INSTRUMENT = (
@@ -54,7 +54,8 @@ _INSTRUMENT = (
     _Item("r_calib_base_1km_hc r_calib_base_dbz_1km_hc", "NEZH NEZ", "dBZ"),
     _Item("r_calib_base_1km_vc r_calib_base_dbz_1km_vc", "NEZV", "dBZ"),
     _Item("r_calib_dbz_correction", "zcalH", "dB"),
-    _Item("r_calib_zdr_correction", "zdrcal", "dB"),
+    # CfRadial's correction is added. ODIM's offset is the bias seen in rain at the zenith.
+    _Item("r_calib_zdr_correction", "zdrcal", "dB", -1),
     _Item("r_calib_system_phidp", "phasediff", "degrees"),
     _Item("r_calib_two_way_radome_loss_h", "radomelossH radomeloss", "dB", 2),
     _Item("r_calib_two_way_radome_loss_v", "radomelossV", "dB", 2),
@@ -116,7 +117,7 @@ def instrument_variables(how: Mapping[str, Any], *, si_units: bool) -> dict[str,
 
 
 def instrument_attrs(sweep: xr.Dataset) -> dict[str, Any]:
-    """What `sweep` says of the instrument, under ODIM 2.2's names. The unknown is left out."""
+    """What `sweep` says of the instrument, under ODIM 2.3's names. The unknown is left out."""
 
     def usual(names: str) -> float | None:
         for name in names.split():

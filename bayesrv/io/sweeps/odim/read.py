@@ -28,6 +28,7 @@ from bayesrv.io.sweeps.odim.attributes import (
     numbered,
 )
 from bayesrv.io.sweeps.odim.geometry import Geometry
+from bayesrv.io.sweeps.odim.quality import OUR_NAME, QUALITY, is_link
 from bayesrv.io.sweeps.packing import Packing
 from bayesrv.io.sweeps.pulsing import describe, positive
 from bayesrv.io.sweeps.quantities import quantity_attrs
@@ -78,6 +79,7 @@ def _arrays(group: h5py.Group) -> Iterator[h5py.Group]:
     """The groups below `group` that hold an array: the quantities, then the quality fields."""
     quantities = [group[name] for name in numbered(group, "data")]
     qualities = [part[name] for part in (group, *quantities) for name in numbered(part, "quality")]
+    qualities = [quality for quality in qualities if not is_link(quality)]
     return (
         data for data in (*quantities, *qualities) if isinstance(data.get("data"), h5py.Dataset)
     )
@@ -103,13 +105,16 @@ def _sweep(group: h5py.Group, shared: Levels, si_units: bool, notes: list[str]) 
                 levels["what"], levels["where"], levels["how"], n_rays, n_gates, si_units
             )
             _check_shape(own, geometry := geometry or own, base)
-        name = text(levels["what"].get("quantity", "")) or base
+        name = text(levels["how"].get(OUR_NAME) or levels["what"].get("quantity", "")) or base
         if data.parent.name in names:
             name = f"{names[data.parent.name]}_{name}"
         if name in fields or name in _RESERVED:
             name = f"{name}_{base}"
         names[data.name] = name = name.replace("/", "_")
         fields[name] = _field(data, name, levels["what"])
+        if base.startswith("quality"):
+            owner = names.get(data.parent.name)
+            fields[name].encoding[QUALITY] = owner, levels["what"], levels["how"]
         if pulsing is None and name.startswith("VRAD") and not name.startswith("VRADD"):
             pulsing = levels["how"]
     if geometry is None:
@@ -168,9 +173,11 @@ def _field(data: h5py.Group, name: str, what: dict[str, Any]) -> xr.Variable:
         if key in what and coding[key] is None:
             raise BayesrvError(f"the {key} of {name[:40]!r} is not a number")
     gain = 1.0 if coding["gain"] is None else coding["gain"]
-    packing = Packing(
-        raw.dtype, gain, coding["offset"] or 0.0, coding["nodata"], coding["undetect"]
-    )
+    no_echo = coding["undetect"]
+    # A code that the array's type cannot hold is a writer's slip, and the usual one is meant.
+    if raw.dtype.kind == "u" and coding["offset"] and "undetect" in what:
+        no_echo = no_echo if no_echo is not None and 0 <= no_echo < 256**raw.itemsize else 0
+    packing = Packing(raw.dtype, gain, coding["offset"] or 0.0, coding["nodata"], no_echo)
     field = packing.field(raw, attrs)
     if "flag_masks" in attrs and raw.dtype.kind in "iu" and np.array_equal(field.values, raw):
         field = xr.Variable(field.dims, raw.astype(field.encoding["dtype"]), attrs)

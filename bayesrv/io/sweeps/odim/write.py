@@ -1,4 +1,4 @@
-"""Writing a volume anew as ODIM_H5 2.2, whose rays run clockwise from north."""
+"""Writing a volume anew as ODIM_H5 2.3, whose rays run clockwise from north."""
 
 import re
 from collections import Counter
@@ -12,10 +12,8 @@ import xarray as xr
 
 from bayesrv.errors import BayesrvError
 from bayesrv.io.locks import LOCK
-from bayesrv.io.speeds import is_toward, speed_factor
 from bayesrv.io.sweeps.odim.attributes import (
     FIELD_ATTRS,
-    FOLD_LIMITS,
     HOW,
     PER_GATE,
     PER_RAY,
@@ -24,9 +22,17 @@ from bayesrv.io.sweeps.odim.attributes import (
     instrument_attrs,
     set_attrs,
 )
+from bayesrv.io.sweeps.odim.quality import (
+    OUR_NAME,
+    QUALITY,
+    link_companions,
+    new_quality,
+    plain,
+    qualities_of,
+)
+from bayesrv.io.sweeps.odim.terms import in_odim_terms, source_of
 from bayesrv.io.sweeps.packing import Packing
 from bayesrv.io.sweeps.pulsing import VARIABLES, prfs_of, stated_nyquist, wavelength_of
-from bayesrv.io.sweeps.quantities import odim_names
 from bayesrv.io.sweeps.volume import (
     MOUNTING,
     SITE,
@@ -40,7 +46,8 @@ from bayesrv.io.sweeps.volume import (
 )
 
 _NODATA, _UNDETECT = -9999.0, -8888.0
-_QUALITY = r"quality\d+"
+_COPOLAR = {"SNRH": "SNRHC", "SNRV": "SNRVC"}
+"""ODIM's names for these in dB. Its own SNRH and SNRV run from 0 to 1."""
 _NAVIGATION = (
     r"(?!r_calib).*_correction|(eastward|northward|vertical)_velocity"
     r"|rotation|tilt|heading|pitch|roll|drift|georefs_applied"
@@ -51,26 +58,27 @@ _STATED = ("NI", "highprf", "midprf", "lowprf", "prf", "wavelength", "frequency"
 _NOT_CARRIED = re.compile(
     r"bayesrv_.*|astart|(start|stop)(az|el)?[AT]|(az|el)(angles|times)|scan_(index|count)"
 )
-_NOT_CARRIED_FROM_2_4 = ("gasattn", "radhoriz", "peakpwr", "avgpwr", "TXpower", "freeze")
-"""Their units are no longer those of version 2.2."""
+_FROM_SI_UNITS = dict.fromkeys(("minrange", "maxrange", "radhoriz", "freeze"), 1e-3)
+_FROM_SI_UNITS |= dict.fromkeys(("melting_layer_top", "melting_layer_bottom"), 1e-3)
+"""From the metres of version 2.4 to km."""
+_NOT_CARRIED_FROM_2_4 = ("gasattn", "peakpwr", "avgpwr", "TXpower")
+"""Their units too are no longer those of version 2.3."""
 
 
 def write_odim(tree: xr.DataTree, path: Path) -> None:
     """Write the volume `tree`, with its moments under ODIM's names."""
-    sweeps = [_in_odim_terms(sweep) for sweep in joined_beams(sweeps_of(tree))]
+    sweeps = [in_odim_terms(sweep) for sweep in joined_beams(sweeps_of(tree))]
     date, time = _stamp(np.datetime64(text(tree["time_coverage_start"].values)[:-1]))
-    name = re.sub("[,;:]", " ", text(tree.attrs.get("instrument_name", "")))
-    source = tree.attrs.get("odim_source") or f"CMT:{name}"
     in_elevation = all("elevation" in sweep.dims for sweep in sweeps)
     kind = "ELEV" if in_elevation else "PVOL" if len(sweeps) > 1 else "SCAN"
-    order = Counter(name for sweep in sweeps for name in field_names(sweep)).most_common()
-    if all(re.fullmatch(_QUALITY, name) for name, _ in order):
+    order = Counter(name for sweep in sweeps for name in _quantities(sweep)).most_common()
+    if not order:
         raise BayesrvError("ODIM cannot hold a volume without a field")
     # Version 1.8 of HDF5 is the first to hold the angles of more than 8,000 rays in an attribute.
     with LOCK, h5py.File(path, "w", libver=("v108", "v108")) as file:
-        set_attrs(file, {"Conventions": "ODIM_H5/V2_2"})
-        what = {"object": kind, "version": "H5rad 2.2", "date": date, "time": time}
-        set_attrs(file.create_group("what"), what | {"source": source})
+        set_attrs(file, {"Conventions": "ODIM_H5/V2_3"})
+        what = {"object": kind, "version": "H5rad 2.3", "date": date, "time": time}
+        set_attrs(file.create_group("what"), what | {"source": source_of(tree.attrs)})
         place = (float(tree[name]) for name in SITE)
         set_attrs(
             file.create_group("where"), dict(zip(("lat", "lon", "height"), place, strict=True))
@@ -120,34 +128,6 @@ def field_how(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 def _words(value: Any) -> str:
     return " ".join(map(text, np.ravel(value)))
-
-
-def _in_odim_terms(sweep: xr.Dataset) -> xr.Dataset:
-    """`sweep` with ODIM's names, whose units and sign are fixed, and in ODIM's order of rays."""
-    names = odim_names(sweep)
-    sweep = sweep.rename_vars(names)
-    for name in (name for name in field_names(sweep) if re.fullmatch("[VW]RADD?[HV]?", name)):
-        old = sweep.variables[name]
-        units, standard = (str(old.attrs.get(key, "")) for key in ("units", "standard_name"))
-        factor = (speed_factor(units) or 1) * (-1 if is_toward(old.attrs) else 1)
-        if factor != 1:
-            attrs: dict[str, Any] = {"units": "m s-1"}
-            attrs["standard_name"] = re.sub("towards?", "away_from", standard)
-            limits = [
-                factor * x for key in FOLD_LIMITS if (x := number(old.attrs.get(key))) is not None
-            ]
-            if len(limits) == 2:
-                attrs |= dict(zip(FOLD_LIMITS, sorted(limits), strict=True), field_folds="true")
-            sweep[name] = xr.Variable(old.dims, factor * old.values, attrs)
-    ray = ray_dimension(sweep)
-    sweep = sweep.assign_coords(azimuth=sweep["azimuth"].variable % 360)
-    if "pointing" in text(sweep["sweep_mode"].values):
-        return sweep
-    order = np.argsort(sweep[ray].values, kind="stable")
-    if ray == "azimuth" and text(sweep["sweep_mode"].values) == "sector":
-        angles = sweep[ray].values[order]
-        order = np.roll(order, -np.nan_to_num(np.diff(angles, prepend=angles[-1] - 360)).argmax())
-    return sweep.isel({ray: order})
 
 
 def _stamp(moment: np.datetime64) -> tuple[str, str]:
@@ -202,29 +182,54 @@ def _write_sweep(
     _write_fields(group, sweep, order)
 
 
+def _quantities(sweep: xr.Dataset) -> list[str]:
+    qualities = qualities_of(sweep)
+    return [name for name in field_names(sweep) if name not in qualities]
+
+
 def _write_fields(group: h5py.Group, sweep: xr.Dataset, order: list[str]) -> None:
     """Py-ART takes a quantity to have one number in all sweeps, so empty ones fill the gaps."""
-    own = field_names(sweep)
-    for name in (name for name in own if re.fullmatch(_QUALITY, name)):
-        write_field(group.create_group(name), sweep.variables[name])
-    order = [name for name in order if not re.fullmatch(_QUALITY, name)]
-    last = max((order.index(name) for name in own if name in order), default=0)
+    own = _quantities(sweep)
+    last = max((order.index(name) for name in own), default=0)
     shape = sweep["time"].size, sweep["range"].size
     empty = xr.Variable(("time", "range"), np.broadcast_to(np.float32("nan"), shape))
+    parents: dict[str | None, h5py.Group] = {None: group}
     for index, name in enumerate(order[: last + 1], start=1):
-        data = group.create_group(f"data{index}")
-        write_field(data, sweep.variables[name] if name in own else empty)
+        data = parents[name] = group.create_group(f"data{index}")
+        field = sweep.variables[name] if name in own else empty
+        write_field(data, field)
         set_attrs(data["what"], {"quantity": name})
+        if name in _COPOLAR and _COPOLAR[name] not in order and not _is_normalised(field):
+            set_attrs(data["what"], {"quantity": _COPOLAR[name]})
+            set_attrs(data["how"], {OUR_NAME: name})
+    for name, owner in qualities_of(sweep).items():
+        field = sweep.variables[name]
+        quality = new_quality(parents[owner], field.encoding.get("group", name))
+        _, what, how = field.encoding.get(QUALITY, (None, {}, {}))
+        set_attrs(quality.create_group("what"), plain(what))
+        set_attrs(quality.create_group("how"), plain(how))
+        write_field(quality, field)
+    link_companions(group)
+
+
+def _is_normalised(field: xr.Variable) -> bool:
+    values = field.values[np.isfinite(field.values)]
+    return (
+        bool(values.size) and values.min() >= 0 and values.max() <= 1 and "group" in field.encoding
+    )
 
 
 def _carried(sweep: xr.Dataset) -> dict[str, Any]:
     """What else the ODIM file that `sweep` was read from said of it."""
     how = dict(sweep.encoding.get(HOW, {}))
-    dropped = (*_STATED, *(_NOT_CARRIED_FROM_2_4 if how.pop("si_units", False) else ()))
+    if how.pop("si_units", False):
+        how = {key: value for key, value in how.items() if key not in _NOT_CARRIED_FROM_2_4}
+        for key in set(how) & set(_FROM_SI_UNITS):
+            how[key] = (number(how[key]) or 0.0) * _FROM_SI_UNITS[key]
     return {
         key: text(value) if np.asarray(value).dtype.kind in "SUO" else value
         for key, value in how.items()
-        if key not in dropped and not _NOT_CARRIED.fullmatch(str(key))
+        if key not in _STATED and not _NOT_CARRIED.fullmatch(str(key))
     }
 
 
