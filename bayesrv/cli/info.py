@@ -1,6 +1,7 @@
-"""Say what a file of I/Q holds, its schedule, and the range and velocity that it can resolve.
+"""Say what a file holds, and the range and velocity that it can resolve.
 
-Given a result, say what made it and how full its fields are.
+Given I/Q, show its schedule, noise and calibration.
+Given a file of sweeps or a result, list its sweeps, fields, PRFs and Nyquist velocities.
 """
 
 import argparse
@@ -9,7 +10,7 @@ from bayesrv.cli.options import add_reader_options, printable, reader_options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="FILE", help="I/Q in any format, or a result")
+    parser.add_argument("input", metavar="FILE", help="I/Q or sweeps in any format, or a result")
     parser.add_argument("--model", metavar="NAME|FILE", help="supplies what the file lacks")
     add_reader_options(parser)
 

@@ -6,13 +6,35 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.constants import speed_of_light
 
 from bayesrv.atomic import PathLike
 from bayesrv.errors import BayesrvError
 from bayesrv.io.iq.opening import find_reader, open_iq
 from bayesrv.io.reading import naming
 from bayesrv.io.results import open_result
-from bayesrv.io.sweeps.volume import field_names, ray_dimension, sweeps_of, text
+from bayesrv.io.sweeps.odim.attributes import FOLD_LIMITS
+from bayesrv.io.sweeps.opening import NotSweeps, open_sweeps
+from bayesrv.io.sweeps.platform import motion_of
+from bayesrv.io.sweeps.pulsing import (
+    gate_nyquist,
+    positive,
+    prfs_of,
+    pulsing_of,
+    stated_nyquist,
+    wavelength_of,
+)
+from bayesrv.io.sweeps.quantities import COMPANIONS
+from bayesrv.io.sweeps.volume import (
+    MOUNTING,
+    field_names,
+    joined_beams,
+    number,
+    ray_dimension,
+    site_of,
+    sweeps_of,
+    text,
+)
 from bayesrv.radar.echo import delay_to_range, nyquist_velocity
 from bayesrv.radar.jitter import JITTER, without_jitter
 from bayesrv.radar.model import ModelLike
@@ -25,14 +47,16 @@ _SHOWN = 4
 
 
 def describe(path: PathLike, *, model: ModelLike | None = None, **reader_options: Any) -> Lines:
-    """Labels and values for a file of I/Q, or for a result."""
+    """Labels and values for a file of I/Q or of sweeps, or for a result."""
     try:
         recording = open_iq(path, model=model, **reader_options)
     except BayesrvError as not_iq:
         try:
-            return [("file", str(path)), *_result(open_result(path))]
-        except BayesrvError as not_result:
-            raise (not_result if "result format" in str(not_result) else not_iq) from None
+            volume = open_sweeps(path)
+        except NotSweeps as not_sweeps:
+            raise _neither(str(path), not_iq, not_sweeps) from None
+        with naming(str(path)):
+            return [("file", str(path)), *_volume(open_result(volume))]
     with naming(str(path)):
         return [
             ("file", str(path)),
@@ -45,27 +69,41 @@ def describe(path: PathLike, *, model: ModelLike | None = None, **reader_options
         ]
 
 
+def _neither(name: str, not_iq: BayesrvError, not_sweeps: BayesrvError) -> BayesrvError:
+    """The reason why a file is not I/Q, and why not sweeps where that says more."""
+    cause = str(not_sweeps).removeprefix(f"{name}: ")
+    if "unknown layout" in cause or all("in a known format" in str(x) for x in (not_iq, cause)):
+        return BayesrvError(f"{not_iq}; as sweeps, it {cause}")
+    return not_iq
+
+
 def _span(values: np.ndarray, unit: str = "", digits: int = 4) -> str:
     low, high = (f"{float(f'{value:.{digits}g}'):g}" for value in (np.min(values), np.max(values)))
     return f"{low if low == high else f'{low} to {high}'} {unit}".strip()
 
 
+def _site(*site: float | None) -> str:
+    forms = "latitude {:.4f}", "longitude {:.4f}", "altitude {:.0f} m"
+    known = (form.format(x) for form, x in zip(forms, site, strict=True) if number(x) is not None)
+    return ", ".join(known) or "unknown"
+
+
+def _gates(ranges: np.ndarray) -> str:
+    steps = f", every {_span(np.diff(ranges), 'm', 5)}" if ranges.size > 1 else ""
+    return f"{ranges.size}, at {_span(ranges / 1e3, 'km', 5)}{steps}"
+
+
 def _scan(recording: Recording) -> Lines:
-    site = recording.latitude, recording.longitude, recording.altitude
-    where = "latitude {:.4f}, longitude {:.4f}, altitude {:.0f} m".format(*site)
     start, sweeps = recording.start_time, recording.sweep
-    gates = f"{recording.range.size}, at {_span(recording.range / 1e3, 'km', 5)}"
-    if recording.range.size > 1:
-        gates += f", every {_span(np.diff(recording.range), 'm', 5)}"
     return [
-        ("site", where if np.isfinite(site[0]) else "unknown"),
+        ("site", _site(recording.latitude, recording.longitude, recording.altitude)),
         ("start", "unknown" if start is None else f"{start.astype('datetime64[s]')}Z"),
         ("sweeps", str(1 if sweeps is None else sweeps[-1] + 1)),
         ("rays", str(recording.azimuth.size)),
         ("azimuth", _span(recording.azimuth, "deg")),
         ("elevation", _span(recording.elevation, "deg", 3)),
         ("pulses per ray", _span(np.isfinite(recording.pulse_time).sum(axis=1), digits=6)),
-        ("gates", gates),
+        ("gates", _gates(recording.range)),
     ]
 
 
@@ -159,15 +197,72 @@ def _reach(schedule: Schedule) -> Lines:
     return [("unambiguous range", distance), ("unambiguous velocity", speed)]
 
 
-def _result(tree: xr.DataTree) -> Lines:
-    lines = [("format", f"result of bayesrv {tree.attrs.get('bayesrv_version', '')}")]
-    for name in ("options", "screen"):
-        if f"bayesrv_{name}" in tree.attrs:
-            lines.append((name, str(tree.attrs[f"bayesrv_{name}"])))
-    for number, sweep in enumerate(sweeps_of(tree)):
-        size = f"{sweep.sizes[ray_dimension(sweep)]} rays x {sweep.sizes['range']} gates"
+def _volume(tree: xr.DataTree) -> Lines:
+    kind, sweeps = text(tree.attrs["source_format"]), joined_beams(sweeps_of(tree))
+    if "bayesrv_format" in tree.attrs:
+        kind = f"result of bayesrv {tree.attrs.get('bayesrv_version', '')}, as {kind}"
+    lines = [("format", kind)]
+    for key in ("instrument_name", "bayesrv_options", "bayesrv_screen"):
+        if value := text(tree.attrs.get(key, "")):
+            lines.append((key.removeprefix("bayesrv_").replace("_", " "), value))
+    start = text(tree["time_coverage_start"].values)
+    lines += [("site", _site(*site_of(tree))), ("start", "unknown" if start < "1971" else start)]
+    wavelengths = np.array([length for sweep in sweeps if (length := wavelength_of(sweep))])
+    lines.append(("wavelength", _span(100 * wavelengths, "cm") if wavelengths.size else "unknown"))
+    if len(sweeps) < len(tree.children):
+        lines.append(
+            ("sweeps", f"{len(tree.children)} in the file; those of a fixed beam are joined")
+        )
+    for index, sweep in enumerate(sweeps):
         scan = f"{text(sweep['sweep_mode'].values)} at {float(sweep['sweep_fixed_angle']):.1f} deg"
-        moments = [name for name in field_names(sweep) if "_" not in name and name != "STATUS"]
-        filled = ", ".join(f"{n} {float(sweep[n].notnull().mean()):.0%}" for n in moments)
-        lines.append((f"sweep {number}", f"{scan}, {size}; filled: {filled}"))
+        size = f"{sweep.sizes[ray_dimension(sweep)]} rays x {sweep.sizes['range']} gates"
+        lines += [
+            (f"sweep {index}", f"{scan}, {size}, to {float(sweep['range'].max()) / 1e3:.4g} km"),
+            *_platform(sweep, tree),
+            ("  pulsing", _pulsing(sweep)),
+            ("  filled", _filled(sweep)),
+        ]
     return lines
+
+
+def _platform(sweep: xr.Dataset, tree: xr.DataTree) -> Lines:
+    if (motion := motion_of(sweep, tree)) is None:
+        return []
+    parts = [text(sweep[name].values) for name in MOUNTING if name in sweep]
+    if motion.velocity is not None:
+        speed = _span(np.hypot(*motion.velocity.T[:2]), "m/s", 3)
+        parts.append(f"{speed} over the ground" + " (from its track)" * motion.from_track)
+    return [("  platform", "; ".join([", ".join(parts), *motion.notes]).lstrip("; "))]
+
+
+def _pulsing(sweep: xr.Dataset) -> str:
+    """What the header states, which `dealias` goes on to check against the velocities."""
+    prfs = "/".join(f"{prf:.4g}" for prf in prfs_of(sweep)[:_SHOWN])
+    parts = [f"PRF {prfs} Hz" if prfs else "PRF not stated"]
+    reach = positive(sweep["unambiguous_range"].values if "unambiguous_range" in sweep else ())
+    if reach.size and not prfs:
+        parts = [f"PRF {_span(speed_of_light / 2 / reach, 'Hz', 3)} (from the unambiguous range)"]
+    if (by_gate := gate_nyquist(sweep)) is not None:
+        parts.append(f"Nyquist velocity {_span(positive(by_gate), 'm/s')}, by gate")
+    elif (pulsing := pulsing_of(sweep, 0.0)) is not None:
+        implied = " (from the PRF)" * (stated_nyquist(sweep) is None)
+        parts.append(f"Nyquist velocity {_span(pulsing.nyquist, 'm/s')}{implied}")
+    else:
+        parts.append("Nyquist velocity not stated")
+    for name in field_names(sweep):
+        low, high = (number(sweep[name].attrs.get(key)) for key in FOLD_LIMITS)
+        if low is not None and high is not None and abs(low + high) > 0.01 * (high - low):
+            parts.append(f"{name} folds from {low + 0:.4g} to {high + 0:.4g}")
+    return ", ".join(parts)
+
+
+def _filled(sweep: xr.Dataset) -> str:
+    """The share of the gates at which each field has a value, and the errors that go with it."""
+    names = field_names(sweep)
+    own = {name: [x for x in COMPANIONS if name + x in names] for name in names}
+    companions = {name + ending for name, endings in own.items() for ending in endings}
+    return ", ".join(
+        f"{name} {float(sweep[name].notnull().mean()):.0%}" + f" (with {' '.join(x)})" * bool(x)
+        for name, x in own.items()
+        if name not in companions
+    )

@@ -1,6 +1,7 @@
 """Fields of a sweep: in plan (PPI), in section (RHI) and along one ray."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,17 +15,19 @@ from scipy.special import ndtri
 from bayesrv.errors import BayesrvError
 from bayesrv.io.reading import naming
 from bayesrv.io.results import open_result
-from bayesrv.io.sweeps.opening import File
-from bayesrv.io.sweeps.quantities import odim_names
-from bayesrv.io.sweeps.volume import conform, field_names, joined_beams, signed, sweeps_of, text
+from bayesrv.io.speeds import is_toward, speed_factor
+from bayesrv.io.sweeps.opening import File, is_file, open_sweeps
+from bayesrv.io.sweeps.platform import motion_of
+from bayesrv.io.sweeps.volume import MOUNTING, conform, joined_beams, sweeps_of, text
+from bayesrv.plot import views
 from bayesrv.plot.canvas import axes, banded, new_figure
 from bayesrv.plot.colours import PROBABILITY_SCALE, PROBABILITY_TICKS, colours
+from bayesrv.plot.panels import options_of, quantities_of, usual_rows
 
 Source = File | xr.DataTree | xr.Dataset
 _SPEED = re.compile(r"m s-1|met(er|re)s?[ _]per[ _]seconds?")
-_BOUNDS = {"WRADH": (0, np.inf), "RHOHV": (0, 1)}
-_GAP = 1.8
-"""Rays further apart than this many usual steps have rays missing between them."""
+_BOUNDS = {"WRADH": (0, np.inf), "RHOHV": (0, 1), "PIA": (0, np.inf)}
+_VELOCITIES = ("VRADDH_GROUND", "VRADDH", "VRADH")
 
 
 def ppi(
@@ -38,20 +41,14 @@ def ppi(
     """Draw a field in plan view, with a colour bar.
 
     Args:
-        result: a result, its path, or one sweep as a Dataset.
+        result: a result or any other volume, its path, or one sweep as a Dataset.
         field: its name; by default the velocity.
         sweep: number of the sweep, from 0; by default the first with a velocity.
         style: for `pcolormesh`, such as ``vmin``, ``vmax`` and ``cmap``.
     """
-    data = _sweep(result, sweep)
-    name, ax = _field(data, field), axes(ax, (5.6, 4.6))
-    angles, values = _fan(_scanning(data, data["azimuth"].values), data[name].values)
-    elevation = float(np.nanmedian(data["elevation"].values))
-    east, north, _ = _position(_edges(data["range"].values), angles[:, None], elevation)
-    _mesh(ax, east, north, values, data, name, style)
-    ax.set(xlabel="east (km)", ylabel="north (km)")
-    ax.set_aspect("equal", adjustable="datalim")
-    return ax
+    data = _sweep(_opened(result), sweep)
+    view = views.against_time(data) if views.is_vertical(data) else views.plan(data)
+    return _draw(axes(ax, (5.6, 4.6)), data, _field(data, field), view, None, style)
 
 
 def rhi(
@@ -65,15 +62,10 @@ def rhi(
     """Draw a field in vertical section, with a colour bar. The arguments are those of `ppi`.
 
     Rays past the zenith lie at negative distances, whether it is their elevation that goes beyond
-    90 degrees or their azimuth that turns around.
+    90 degrees or their azimuth that turns around. A tail radar's sweep is a disc, seen from behind.
     """
-    data = _sweep(result, sweep)
-    name, ax = _field(data, field), axes(ax)
-    angles, values = _fan(_scanning(data, _angles_in_plane(data)), data[name].values)
-    _, along, height = _position(_edges(data["range"].values), 0.0, angles[:, None])
-    _mesh(ax, along, height, values, data, name, style)
-    ax.set(xlabel="distance (km)", ylabel="height above the radar (km)")
-    return ax
+    data = _sweep(_opened(result), sweep)
+    return _draw(axes(ax), data, _field(data, field), views.section(data), None, style)
 
 
 def profile(
@@ -91,7 +83,7 @@ def profile(
     A velocity's band is the spread within its alias, so the second most probable velocity is
     marked too, wherever the first has less than `probability`. `style` is for the line.
     """
-    data = _sweep(result, sweep)
+    data = _sweep(_opened(result), sweep)
     name = _field(data, field)
     if not 0 <= ray < len(data[name]):
         raise BayesrvError(f"there is no ray {ray}: they run from 0 to {len(data[name]) - 1}")
@@ -126,16 +118,28 @@ def overview(
     sweep: int | None = None,
     ray: int | None = None,
     figure: Figure | None = None,
+    window: Sequence[float] | None = None,
 ) -> Figure:
     """Draw a panel for each of `fields`: by default the moments, their errors and the alias.
 
     The panels are PPIs, RHIs or time series, as suits the scan, or with `ray` profiles along it.
+    They show where there is echo, or else the `window` (left, right, bottom, top) in the units of
+    the axes. Along a ray, only its left and right count.
     """
-    tree = result if isinstance(result, xr.Dataset) else open_result(result)
+    if window is not None and not (
+        len(window) == 4
+        and np.isfinite(window).all()
+        and window[0] < window[1]
+        and window[2] < window[3]
+    ):
+        raise BayesrvError(f"the window needs left < right and bottom < top, got {list(window)}")
+    tree = _opened(result)
     with naming(tree.encoding.get("source", "the result")):
         data = _sweep(tree, sweep)
+        options = options_of(data.attrs)
         fields = [fields] if isinstance(fields, str) else fields
-        rows = [[_field(data, name) for name in fields]] if fields else _usual_fields(data, ray)
+        rows = [[_field(data, name) for name in fields or [None]]]
+        rows = rows if fields else usual_rows(data, options, along_ray=ray is not None)
         names = [name for row in rows for name in row]
         if ray is not None or len(rows) == 1:
             columns = 1 if ray is not None else min(len(names), 4 if len(names) > 6 else 3)
@@ -146,86 +150,78 @@ def overview(
         figure = new_figure() if figure is None else figure
         width, height = (4.6, 3.8) if ray is None else (9.0, 2.2)
         figure.set_size_inches(width * columns, height * len(rows) + 0.4)
-        mode = text(data["sweep_mode"].values)
-        draw = _time_series if "pointing" in mode else rhi if "elevation" in data.dims else ppi
-        # Folded and unfolded velocities are drawn to be compared, so they share a scale.
-        speeds = [name for name in names if _quantity(data, name) in ("VRAD", "VRADH", "VRADDH")]
-        speed_scale = colours("VRADH", np.array([data[name].values for name in speeds]), {})
-        for place, name in zip(places, names, strict=True):
-            ax = figure.add_subplot(len(rows), columns, place)
-            if ray is None:
-                draw(data, name, ax=ax, **(speed_scale if name in speeds else {}))
-            else:
-                profile(data, name, ray=ray, ax=ax)
-                ax.set_xlim(_edges(data["range"].values)[[0, -1]] / 1e3)
+        if ray is not None:
+            reach = views.gate_edges(data)[[0, -1]] / 1e3 if window is None else window[:2]
+            for place, name in zip(places, names, strict=True):
+                ax = figure.add_subplot(len(rows), columns, place)
+                profile(data, name, ray=ray, ax=ax).set_xlim(*reach)
+        else:
+            view = views.view_for(data)(data)
+            window = _echo_window(data, names, view) if window is None else window
+            # Folded and unfolded velocities are drawn to be compared, so they share a scale.
+            kinds = quantities_of(data, options)
+            speeds = [name for name in names if kinds[name] in _VELOCITIES[1:]]
+            speeds = [
+                x for x in speeds if speed_factor(text(data[x].attrs.get("units", ""))) in (1, None)
+            ]
+            shared = colours("VRADH", np.array([data[name].values for name in speeds]), {})
+            del shared["cmap"]
+            for place, name in zip(places, names, strict=True):
+                ax = figure.add_subplot(len(rows), columns, place)
+                _draw(ax, data, name, view, window, shared if name in speeds else {})
     figure.suptitle(_title(tree, data, ray), parse_math=False)
     return figure
 
 
-def _time_series(data: xr.Dataset, name: str, *, ax: Axes, **style: Any) -> Axes:
-    """A field against time and range, for an antenna that stays put."""
-    seconds = (data["time"].values - np.fmin.reduce(data["time"].values)) / np.timedelta64(1, "s")
-    stamps, counts = np.unique(seconds, return_counts=True)
-    timed = stamps.size > 1 and bool(np.isfinite(stamps).all())
-    order = np.argsort(seconds, kind="stable") if timed else np.arange(seconds.size)
-    centres = order.astype(float)
-    if timed:  # Rays that share a coarse time stamp follow one another within it.
-        share = np.concatenate([np.arange(count) / count for count in counts])
-        centres = seconds[order] + share * np.sort(np.diff(stamps))[(stamps.size - 2) // 2]
-    along, values = _with_gaps(centres, data[name].values[order])
-    _mesh(ax, along, _edges(data["range"].values) / 1e3, values.T, data, name, style)
-    ax.set(xlabel="time (s)" if timed else "ray (number)", ylabel="range (km)")
-    return ax
+def _opened(source: Source) -> xr.DataTree | xr.Dataset:
+    if isinstance(source, xr.Dataset):
+        return source
+    return open_result(open_sweeps(source) if is_file(source) else source)
 
 
-def _sweep(result: Source, number: int | None) -> xr.Dataset:
-    sweeps = [result] if isinstance(result, xr.Dataset) else sweeps_of(open_result(result))
+def _sweep(source: xr.DataTree | xr.Dataset, number: int | None) -> xr.Dataset:
+    """One sweep, with its angles relative to the earth and the attributes of its volume."""
+    volume = xr.DataTree() if isinstance(source, xr.Dataset) else source
+    sweeps = [source] if isinstance(source, xr.Dataset) else sweeps_of(source)
     if number is None:
         sweeps = joined_beams(sweeps) if len(sweeps) > 1 else sweeps
-        moving = (i for i, sweep in enumerate(sweeps) if _filled(sweep, "VRADDH", "VRADH"))
-        number = next(moving, 0)
+        wanted = ("PHIDP_FIT",) if options_of(source.attrs).get("command") == "kdp" else _VELOCITIES
+        number = next((i for i, sweep in enumerate(sweeps) if _filled(sweep, wanted)), 0)
     if not 0 <= number < len(sweeps):
         raise BayesrvError(f"there is no sweep {number}: they run from 0 to {len(sweeps) - 1}")
-    return conform(sweeps[number], number)
+    data = conform(sweeps[number], number).assign_attrs(source.attrs)
+    # xradar states the mounting at the root.
+    data = data.assign(
+        {x: volume.variables[x] for x in MOUNTING if x in volume.variables and x not in data}
+    )
+    if (motion := motion_of(data, volume)) is None:
+        return data
+    ray = data["azimuth"].dims
+    return data.assign_coords(azimuth=(ray, motion.azimuth), elevation=(ray, motion.elevation))
 
 
-def _filled(data: xr.Dataset, *names: str) -> list[str]:
-    """The first of `names` that has any value, as a list; else an empty one."""
-    return [name for name in names if name in data and data[name].notnull().any()][:1]
+def _filled(data: xr.Dataset, kinds: Sequence[str]) -> bool:
+    names = (name for name, kind in quantities_of(data, {}).items() if kind in kinds)
+    return any(data[name].notnull().any() for name in names)
 
 
 def _field(data: xr.Dataset, name: str | None) -> str:
-    known = field_names(data)
-    for wanted in ("VRADDH", "VRADH", *known) if name is None else (name, name.upper()):
+    known = quantities_of(data, options_of(data.attrs))
+    usual = ("VRADDH", *(own for own, kind in known.items() if kind == "VRADH"), *known)
+    for wanted in usual if name is None else (name, name.upper()):
         if wanted in known:
             return wanted
-    raise BayesrvError(f"there is no field {name}; there are {', '.join(known) or 'none'}")
+    raise BayesrvError(
+        f"there is no field {name or 'to draw'}; there are {', '.join(known) or 'none'}"
+    )
 
 
-def _quantity(data: xr.Dataset, name: str) -> str:
-    """What the field `name` is, by ODIM's name for it."""
-    return odim_names(data).get(name, name)
-
-
-def _usual_fields(data: xr.Dataset, ray: int | None) -> list[list[str]]:
-    """The rows of an overview. Along a ray, the errors are bands and need no panels."""
-    named = {_quantity(data, name): name for name in field_names(data)}
-    polarimetric = ["ZDR", "PHIDP", "RHOHV"]
-    if "VRADDH" in data:
-        powers = [named[name] for name in ("DBZH", "SNRH", "TH") if name in named]
-        measured = "VRADH" if "VRADH" in named else "VRAD"
-        rows = [[*_filled(data, *powers), measured, "VRADDH", "VRADDH_PROB"], polarimetric]
-    else:
-        moments = ["DBZH" if "DBZH" in data else "SNRH", "VRADH", "WRADH"]
-        rows = [[*moments, "VRADH_PROB"], polarimetric]
-        if ray is None:
-            rows.insert(1, [f"{name}_SD" for name in moments])
-    if ray is None:
-        rows.append([f"{name}_SD" for name in polarimetric])
-    rows = [
-        [named.get(name, name) for name in row if named.get(name, name) in data] for row in rows
+def _echo_window(data: xr.Dataset, names: Sequence[str], view: views.View) -> Sequence[float]:
+    """Flags and counts have a value where there is no echo too, so they count only if alone."""
+    measured = [
+        x for x in names if data[x].dtype.kind == "f" and not x.endswith(("_COUNT", "_PROB"))
     ]
-    return [row for row in rows if row] or [[_field(data, None)]]
+    return view.limits(data[name].values for name in measured or names)
 
 
 def _title(tree: xr.DataTree | xr.Dataset, data: xr.Dataset, ray: int | None) -> str:
@@ -233,6 +229,8 @@ def _title(tree: xr.DataTree | xr.Dataset, data: xr.Dataset, ray: int | None) ->
     if ray is None:
         held = "azimuth" if "elevation" in data.dims else "elevation"
         angles = {held: float(data["sweep_fixed_angle"])}
+        if views.turns_about_track(data):
+            angles = {"tilt": float(data["tilt"].median())} if "tilt" in data else {}
     else:
         angles = {name: float(data[name].values[ray]) for name in ("azimuth", "elevation")}
     parts = [
@@ -243,85 +241,39 @@ def _title(tree: xr.DataTree | xr.Dataset, data: xr.Dataset, ray: int | None) ->
     return ", ".join(part for part in parts if part)
 
 
-def _edges(centres: np.ndarray) -> np.ndarray:
-    if centres.size == 1:
-        return centres[0] + np.array([-0.5, 0.5]) * max(0.02 * centres[0], 1)
-    padded = np.pad(centres.astype(float), 1, mode="reflect", reflect_type="odd")
-    return (padded[1:] + padded[:-1]) / 2
-
-
-def _fan(angles: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Edges (degrees) of the rays in order of angle, and their rows, with blank rows in gaps."""
-    rays = np.flatnonzero(np.isfinite(angles))
-    if rays.size == 0:
-        raise BayesrvError("no ray has an angle")
-    rays = rays[np.argsort(angles[rays] % 360, kind="stable")]
-    widest = np.diff(angles[rays] % 360, append=angles[rays[0]] % 360 + 360).argmax()
-    rays = np.roll(rays, -widest - 1)
-    steps = np.diff(angles[rays].astype(float)) % 360
-    centres = angles[rays[0]] + np.concatenate([[0], np.cumsum(steps)])
-    return _with_gaps(centres, values[rays])
-
-
-def _with_gaps(centres: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Edges of the rays at the ascending `centres`, and their rows, with blank rows in gaps."""
-    steps = np.diff(centres)
-    usual = np.quantile(steps[steps > 1e-3], 0.5, method="lower") if (steps > 1e-3).any() else 1.0
-    gaps = np.flatnonzero(steps > _GAP * usual)
-    before = np.concatenate([[usual], np.where(steps > _GAP * usual, usual, steps)])
-    edges = np.append(centres - before / 2, centres[-1] + usual / 2)
-    return (
-        np.insert(edges, gaps + 1, centres[gaps] + usual / 2),
-        np.insert(values.astype(float), gaps + 1, np.nan, axis=0),
-    )
-
-
-def _scanning(data: xr.Dataset, angles: np.ndarray) -> np.ndarray:
-    """`angles`, with NaN where the antenna was still on its way to the sweep."""
-    moving = data["antenna_transition"].values == 1 if "antenna_transition" in data else np.True_
-    return angles if moving.all() else np.where(moving, np.nan, angles)
-
-
-def _angles_in_plane(data: xr.Dataset) -> np.ndarray:
-    """Degrees from the horizon at the RHI's azimuth, over the zenith, to the horizon behind."""
-    azimuth, elevation = data["azimuth"].values, data["elevation"].values
-    # Near the zenith the azimuth may be anything, so a low ray shows where the plane lies.
-    low = azimuth[np.abs(elevation - 90) >= np.nanmedian(np.abs(elevation - 90))]
-    away = np.abs(signed(low - float(data["sweep_fixed_angle"])))
-    ahead = low[np.nan_to_num(away, nan=360).argmin()] if low.size else np.nan
-    return np.where(np.abs(signed(azimuth - ahead)) > 90, 180 - elevation, elevation)
-
-
-def _position(distance: np.ndarray, azimuth: Any, elevation: Any) -> list[np.ndarray]:
-    """East, north and height (km) along a beam bent by the standard atmosphere."""
-    from xradar.georeference import antenna_to_cartesian
-
-    points = np.broadcast_arrays(np.maximum(distance, 0), azimuth, elevation)
-    return [np.asarray(metres) / 1e3 for metres in antenna_to_cartesian(*points)]
-
-
-def _mesh(
+def _draw(
     ax: Axes,
-    x: np.ndarray,
-    y: np.ndarray,
-    values: np.ndarray,
     data: xr.Dataset,
     name: str,
+    view: views.View,
+    window: Sequence[float] | None,
     style: dict[str, Any],
-) -> None:
-    field, chosen = data[name], colours(_quantity(data, name), values, style)
+) -> Axes:
+    field, kind = data[name], quantities_of(data, options_of(data.attrs))[name]
+    values = view.arrange(field.values)
+    chosen = colours(kind, values, style, text(field.attrs.get("units", "")))
+    if kind in _VELOCITIES and is_toward(field.attrs) and "cmap" not in style:
+        chosen["cmap"] += "_r"  # Red is away from the radar in every panel.
     chosen.setdefault("rasterized", True)
-    mesh = ax.pcolormesh(x, y, values, **chosen)
+    # Painting the empty gates beyond the last echo would take most of the time.
+    end = 1 + np.flatnonzero(np.isfinite(values).any(axis=0)).max(initial=0)
+    mesh = ax.pcolormesh(view.x[:, : end + 1], view.y[:, : end + 1], values[:, :end], **chosen)
+    left, right, bottom, top = _echo_window(data, [name], view) if window is None else window
+    ax.set(xlabel=view.labels[0], ylabel=view.labels[1], xlim=(left, right), ylim=(bottom, top))
+    if view.to_scale:
+        ax.set_aspect("equal")
     clipped = (values < mesh.norm.vmin).any() + 2 * (values > mesh.norm.vmax).any()
     # Zero velocity is nearly white, and must not look like a blank gate.
     ax.set_facecolor("0.8")
-    ax.set_title(str(field.attrs.get("long_name", field.name)), size="medium", parse_math=False)
+    title = textwrap.fill(text(field.attrs.get("long_name", "")) or name, 44, max_lines=2)
+    ax.set_title(title, size="medium", parse_math=False)
     bar = ax.figure.colorbar(
         mesh, ax=ax, pad=0.02, extend=("neither", "min", "max", "both")[clipped]
     )
     bar.set_label(_label(field), parse_math=False)
     if name.endswith("_PROB") and "norm" not in style:
         _probability_ticks(bar.ax.yaxis, *bar.ax.get_ylim())
+    return ax
 
 
 def _probability_ticks(axis: Axis, low: float, high: float) -> None:

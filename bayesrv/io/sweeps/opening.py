@@ -48,6 +48,10 @@ _AMENDED = ("ODIM", "CfRadial 1")
 """The formats that `save` can add to, so that their bytes are worth keeping."""
 
 
+class NotSweeps(BayesrvError):
+    """The file is in none of the formats, as opposed to a faulty file in one of them."""
+
+
 def is_file(source: Any) -> bool:
     """Whether `source` is a `File`."""
     if isinstance(source, xr.Dataset | xr.DataTree):
@@ -86,7 +90,9 @@ def open_sweeps(source: File, vet: Callable[[dict[str, str]], None] | None = Non
             if kind in _AMENDED:
                 tie(tree, Original(kind, plain.read_bytes()))
     except BayesrvError as error:
-        raise BayesrvError(f"{name}: {' '.join(str(error).split())}") from error
+        raise (BayesrvError if kind else NotSweeps)(
+            f"{name}: {' '.join(str(error).split())}"
+        ) from error
     except PermissionError as error:
         raise BayesrvError(f"{name}: {error.strerror or error}") from error
     except (MemoryError, ImportError):
@@ -94,7 +100,9 @@ def open_sweeps(source: File, vet: Callable[[dict[str, str]], None] | None = Non
     except Exception as error:  # The decoders fail on damaged bytes in every possible way.
         detail = " ".join(f"{type(error).__name__}: {error}".split())[:160]
         what = f"this {kind} file is" if kind else "is"
-        raise BayesrvError(f"{name}: {what} damaged or cut short ({detail})") from error
+        raise (BayesrvError if kind else NotSweeps)(
+            f"{name}: {what} damaged or cut short ({detail})"
+        ) from error
     for note in tree.encoding.pop("notes", ()):
         warnings.warn(f"{name}: {note}", BayesrvWarning, stacklevel=2)
     if not vet:

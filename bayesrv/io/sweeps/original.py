@@ -16,7 +16,9 @@ import xarray as xr
 
 from bayesrv.io.sweeps.volume import field_names, ray_dimension, site_of, sweeps_of
 
-INPUT_NAMES = {"VRADDH": "VRADDH_INPUT"}
+INPUT_NAMES = {
+    name: f"{name}_INPUT" for name in ("VRADDH", "KDP", "KDP_SD", "PIA", "DBZHC", "ZDRC")
+}
 """Fields of a file that make way for ours, and what they are then called."""
 _KEY, _STORED = "bayesrv_original", "bayesrv_stored"
 _PLACING = ("time", "azimuth", "elevation")

@@ -65,7 +65,7 @@ _QUANTITIES = {
         "LDRH LINEAR_DEPOLARIZATION_RATIO LINEAR_POLARIZATION_RATIO",
     ),
     "PHIDP": _Quantity(
-        "differential phase", "degrees", "differential_phase_hv", "PHI DIFFERENTIAL_PHASE"
+        "differential phase", "degrees", "differential_phase_hv", "PHI DIFFERENTIAL_PHASE PSIDP"
     ),
     "KDP": _Quantity(
         "specific differential phase",
@@ -129,6 +129,8 @@ def odim_names(sweep: xr.Dataset) -> dict[str, str]:
     A field is known by its name, or else by a standard name that no other field has.
     """
     fields = field_names(sweep)
+    if "PHIDP_FIT" in fields:  # In a result of `kdp`, DBZHC is the corrected reflectivity.
+        fields = [name for name in fields if name != "DBZHC"]
     own = {name for name in fields if name in (*_QUANTITIES, "VRAD", "WRAD")}
     taken = {_SAME_AS.get(name, name) for name in own}
     capitals = {name.upper(): name for name in fields if name not in own}
