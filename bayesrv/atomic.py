@@ -10,6 +10,7 @@ from pathlib import Path
 from bayesrv.errors import BayesrvError
 
 PathLike = str | os.PathLike[str]
+_PROBE_BYTES = 2**22
 
 
 def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Path:
@@ -47,9 +48,7 @@ def atomic_output(
         if overwrite or not _link(partial, target):
             partial.replace(target)
     except (OSError, RuntimeError) as error:
-        # The NetCDF library reports a full disk as a RuntimeError.
-        cause = getattr(error, "strerror", None) or error
-        raise BayesrvError(f"{target}: could not be written ({cause})") from error
+        raise BayesrvError(f"{target}: could not be written ({_cause(error, partial)})") from error
     finally:
         partial.unlink(missing_ok=True)
 
@@ -62,6 +61,18 @@ def remove_partials(targets: Iterable[Path]) -> None:
             if (folder, partial.name[1:9]) in tags:
                 with suppress(OSError):
                     partial.unlink()
+
+
+def _cause(error: Exception, partial: Path) -> str:
+    """Why writing failed. HDF5 and NetCDF do not say, so the system is asked by writing on."""
+    try:
+        if partial.exists():
+            with partial.open("ab") as file:
+                file.write(os.urandom(_PROBE_BYTES))
+                os.fsync(file.fileno())
+    except OSError as refusal:
+        error = refusal
+    return " ".join(str(getattr(error, "strerror", None) or error).split())
 
 
 def _tag(target: Path) -> str:

@@ -79,3 +79,17 @@ def test_a_killed_run_leaves_the_earlier_result_and_litter_that_can_be_removed(e
     assert sorted(contents(earlier.parent).values()) == ["earlier", "half"]
     remove_partials([earlier])
     assert contents(earlier.parent) == {"out.nc": "earlier"}
+
+
+def test_the_cause_that_netcdf_hides_is_named(tmp_path):
+    script = (
+        "import os, resource, sys, netCDF4, numpy; from bayesrv.atomic import atomic_output\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, 10**5))\n"
+        "with atomic_output(sys.argv[1], overwrite=True) as partial:\n"
+        "    with netCDF4.Dataset(partial, 'w') as file:\n"
+        "        file.createDimension('n', 10**5)\n"
+        "        file.createVariable('x', 'f8', 'n')[:] = numpy.arange(10**5)"
+    )
+    command = [sys.executable, "-B", "-c", script, tmp_path / "out.nc"]
+    said = subprocess.run(command, capture_output=True, text=True).stderr
+    assert f"could not be written ({os.strerror(errno.EFBIG)})" in said and not contents(tmp_path)

@@ -42,12 +42,11 @@ def colours(
     elif name.endswith(("_SD", "_SPREAD")):
         cmap, low, high = "magma_r", 0.0, np.percentile(known, 98) if known.size else 1.0
         high = min(high, _MOST_MEDIANS * middle) if middle > 0 else high
-    elif name.endswith("_COUNT") or name == "PIA":
+    elif name.endswith("_COUNT") or name in ("PHIDP_FIT", "PIA"):
         cmap, low = "viridis", 0.0
-    elif name == "PHIDP_FIT":
-        cmap = "viridis"
     elif name.startswith("KDP"):
-        cmap, high = "ChaseSpectral", max(high, 1.0)
+        # It is small nearly everywhere, so the few gates in cores set the scale.
+        cmap, high = "HomeyerRainbow", max(high, 1.0)
         low = -high / 5
     elif name.startswith("CORR_"):
         cmap, low, high = "balance", -1.0, 1.0

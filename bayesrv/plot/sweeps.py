@@ -138,7 +138,7 @@ def overview(
         data = _sweep(tree, sweep)
         options = options_of(data.attrs)
         fields = [fields] if isinstance(fields, str) else fields
-        rows = [[_field(data, name) for name in fields or [None]]]
+        rows = [[_field(data, name) for name in fields] if fields else [_field(data, None)]]
         rows = rows if fields else usual_rows(data, options, along_ray=ray is not None)
         names = [name for row in rows for name in row]
         if ray is not None or len(rows) == 1:
