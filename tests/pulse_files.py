@@ -82,10 +82,13 @@ def iwrf_packets(
     counted=True,
     polarisation=0,
     calibration=(),
+    platform=0,
+    bursts=None,
 ):
     """The packets of an IWRF file: metadata, then one for each pulse.
 
-    `pulses.extra` maps (offset, format) to that header field's value for each pulse.
+    `pulses.extra` maps (offset, format) to that header field's value for each pulse. `bursts`
+    (pulse, channel) are the phases of the burst samples, in degrees.
     """
     n_channels = pulses.iq.shape[1]
     radar = [(56, "f", 40.0), (60, "f", -105.0), (64, "f", 1600.0), (80, "f", 10.7)]
@@ -95,7 +98,7 @@ def iwrf_packets(
     dbz0 = [(148 + 4 * k, "f", -45.0 + k) for k in range(4)]
     packets = [
         packet(0x01, 64, [(56, "8s", b"****~~~~")], order=order),
-        packet(0x02, 256, [*radar, (192, "32s", b"MOCK")], order=order),
+        packet(0x02, 256, [*radar, (68, "i", platform), (192, "32s", b"MOCK")], order=order),
         packet(0x05, 256, [*processing, (100, "i", 16), (128, "i", polarisation)], order=order),
         packet(0x08, 512, [*noise, *dbz0, *calibration], order=order),
         packet(0x12, 128, payload=b"<status/>", order=order),
@@ -105,7 +108,8 @@ def iwrf_packets(
     times = pulses.times
     for k in pulses.kept():
         gates = pulses.iq[k][:, np.isfinite(pulses.iq[k, 0])]
-        samples = np.concatenate([np.full((n_channels, n_burst), 5e-3), gates], axis=1)
+        turn = 1 if bursts is None else np.exp(1j * np.radians(bursts[k]))[:, None]
+        samples = np.concatenate([np.full((n_channels, n_burst), 5e-3) * turn, gates], axis=1)
         level = 6.0 if saturation is None else saturation
         payload, scale, offset = _encoded(samples, encoding, order, level)
         seconds, nanoseconds = divmod(round(times[k] * 1e9), 10**9)

@@ -1,4 +1,4 @@
-"""How the rays of a sweep were recorded, as CfRadial's instrument parameters."""
+"""How the rays of a sweep were recorded, as CfRadial's instrument and platform variables."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from bayesrv.classic.pairs import SAME_INTERVAL, pair_sets
 from bayesrv.errors import BayesrvError
 from bayesrv.fields import field_attrs
 from bayesrv.radar.echo import SPEED_OF_LIGHT
-from bayesrv.radar.recording import Recording
+from bayesrv.radar.recording import PLATFORM_UNITS, Recording
 
 
 class _Pulsing(NamedTuple):
@@ -43,6 +43,27 @@ def instrument_variables(recording: Recording, rays: slice) -> dict[str, xr.Vari
     return {
         name: xr.Variable("time" if name in per_ray else (), values, field_attrs(name))
         for name, values in (per_ray | single).items()
+    }
+
+
+def platform_variables(recording: Recording, rays: slice) -> dict[str, xr.Variable]:
+    """The attitude, velocity and track of the sweep that holds `rays`, as far as they are known."""
+    if recording.platform is None:
+        return {}
+    kind, axis, values = recording.platform
+    scan = {}
+    if axis != "axis_z" and {"rotation", "tilt"} <= values.keys():
+        # The angles on the earth would not show that the antenna turns about the fuselage.
+        turned = np.ptp(np.unwrap(values["rotation"][rays], period=360))
+        scan["sweep_mode"] = xr.Variable((), "elevation_surveillance" if turned > 1 else "pointing")
+        scan["sweep_fixed_angle"] = xr.Variable((), np.median(values["tilt"][rays]))
+    return scan | {
+        **{
+            n: xr.Variable("time", v[rays], {"units": PLATFORM_UNITS[n]}) for n, v in values.items()
+        },
+        "georefs_applied": xr.Variable("time", np.ones(recording.azimuth[rays].size, np.int8)),
+        "platform_type": xr.Variable((), kind),
+        "primary_axis": xr.Variable((), axis),
     }
 
 

@@ -7,13 +7,15 @@ import xarray as xr
 
 from bayesrv.errors import BayesrvWarning
 from bayesrv.fields import field_attrs
-from bayesrv.pipeline.instrument import instrument_variables, ray_times
+from bayesrv.pipeline.instrument import instrument_variables, platform_variables, ray_times
 from bayesrv.pipeline.profile import snr_to_dbz
 from bayesrv.radar import gases
 from bayesrv.radar.echo import SPEED_OF_LIGHT
-from bayesrv.radar.recording import Recording
+from bayesrv.radar.recording import Platform, Recording
 
 _NONE, _STANDARD = "none", "standard atmosphere"
+_AT_REST = 0.1
+"""The speed, in m/s, that the navigation of a parked radar may show."""
 
 
 def make_sweep(
@@ -50,11 +52,19 @@ def make_sweep(
         "azimuth": ("time", recording.azimuth[rays], {"units": "degrees"}),
         "elevation": ("time", recording.elevation[rays], {"units": "degrees"}),
     }
-    return xr.Dataset({**variables, **others, **instrument_variables(recording, rays)}, coordinates)
+    header = instrument_variables(recording, rays) | platform_variables(recording, rays)
+    return xr.Dataset({**variables, **others, **header}, coordinates)
 
 
 def volume_attrs(recording: Recording) -> dict[str, str]:
-    """What a result says of all its sweeps. Warns of a correction that could not be made."""
+    """What a result says of all its sweeps. Warns of corrections that were not made."""
+    if recording.platform is not None and (speed := _top_speed(recording.platform)) > _AT_REST:
+        warnings.warn(
+            f"the radar moves at up to {speed:.1f} m/s, and VRADH is relative to it: aliases and "
+            "clutter are judged as for a radar at rest; dealias gives velocities over the ground",
+            BayesrvWarning,
+            stacklevel=3,
+        )
     if recording.dbz0 is None:
         return recording.attrs
     correction = _gas_correction(recording)
@@ -66,6 +76,11 @@ def volume_attrs(recording: Recording) -> dict[str, str]:
             stacklevel=3,
         )
     return recording.attrs | {"bayesrv_gas_attenuation": correction}
+
+
+def _top_speed(platform: Platform) -> float:
+    squares = sum(v**2 for name, v in platform.values.items() if name.endswith("_velocity"))
+    return float(np.sqrt(np.max(squares)))
 
 
 def _wavelength(recording: Recording) -> float:

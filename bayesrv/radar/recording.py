@@ -3,11 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bayesrv.radar.schedule import Schedule
+
+PLATFORM_UNITS = {
+    **dict.fromkeys(("heading", "pitch", "roll", "drift", "rotation", "tilt"), "degrees"),
+    **dict.fromkeys(("eastward_velocity", "northward_velocity", "vertical_velocity"), "m s-1"),
+    **{"latitude": "degrees_north", "longitude": "degrees_east", "altitude": "meters"},
+}
+"""What can be known of a platform at each ray, under CfRadial's names."""
+
+
+class Platform(NamedTuple):
+    """The ship, vehicle or aircraft that carries a radar."""
+
+    kind: str
+    """CfRadial's ``platform_type``."""
+    primary_axis: str
+    """That of the antenna's ``rotation``, as in CfRadial."""
+    values: dict[str, np.ndarray]
+    """(ray,) those of `PLATFORM_UNITS` that are known."""
 
 
 class Samples(Protocol):
@@ -19,7 +37,7 @@ class Samples(Protocol):
     def __getitem__(self, rays: slice, /) -> np.ndarray: ...
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Recording:
     """One or more sweeps of I/Q, in SI units and degrees.
 
@@ -32,7 +50,7 @@ class Recording:
         continuous: whether `pulse_time` runs on from ray to ray, so that earlier rays' pulses
             echo into later ones. If not, each ray starts from silence.
         range: (gate,) metres.
-        azimuth, elevation: (ray,) degrees.
+        azimuth, elevation: (ray,) degrees, relative to the earth.
         sweep: (ray,) number of the sweep, from 0 and never falling; None for a single sweep.
         noise_power: (ray,) in units of ``|iq|^2``; None if unknown.
         dbz0: dBZ at 1 km for an SNR of 0 dB; None if uncalibrated.
@@ -49,6 +67,9 @@ class Recording:
         gas_attenuation: what is added to the reflectivity for the loss in oxygen and water vapour:
             True for that of a standard atmosphere, a number for two-way dB a km, False for nothing.
         vertical: whether `iq` is the V channel, alone.
+        platform: its attitude, velocity and track; None for a radar on the ground.
+        phidp_offset_flips: whether `phidp_offset` changes sign with ``flip_velocity``. It does not
+            if it was stated for the true PhiDP, as in IWRF and in a model.
     """
 
     iq: Samples
@@ -74,6 +95,29 @@ class Recording:
     full_scale: float | None = None
     gas_attenuation: bool | float = False
     vertical: bool = False
+    platform: Platform | None = None
+    phidp_offset_flips: bool = True
+
+    def __repr__(self) -> str:
+        n_rays, n_pulses, n_gates = self.iq.shape
+        n_sweeps = 1 if self.sweep is None else np.unique(self.sweep).size
+        carriers = ", ".join(f"{hertz / 1e6:g}" for hertz in np.unique(self.frequency)[:4])
+        start = self.start_time
+        lines = {
+            "source": getattr(self.iq, "source", None),
+            "channels": "H and V" if self.iq_v is not None else "V" if self.vertical else "H",
+            "carrier": f"{carriers} MHz",
+            "range": f"{self.range[0] / 1e3:g} to {self.range[-1] / 1e3:g} km",
+            "azimuth": f"{self.azimuth[0]:g} to {self.azimuth[-1]:g} degrees",
+            "elevation": f"{self.elevation.min():g} to {self.elevation.max():g} degrees",
+            "start": None if start is None else f"{np.datetime_as_string(start, 's')}Z",
+            "platform": self.platform and self.platform.kind,
+        }
+        head = (
+            f"<Recording: {n_rays} rays of {n_pulses} pulses and {n_gates} gates, "
+            f"in {n_sweeps} sweep{'s' * (n_sweeps > 1)}>"
+        )
+        return "\n".join([head, *(f"  {name}: {text}" for name, text in lines.items() if text)])
 
     def schedule(self, ray: int) -> Schedule:
         """The pulses of one ray, without its padding."""

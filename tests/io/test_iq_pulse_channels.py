@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bayesrv import BayesrvError, BayesrvWarning, open_iq
-from tests.pulse_files import iwrf_packets, packet, scan, ts_blocks
+from tests.pulse_files import iwrf_packets, scan, ts_blocks
 
 TURNS, DOUBLED, ALWAYS = np.resize([1, 0], 64), np.resize([1, 1, 0, 0], 64), np.ones(64, int)
 NOTHING = np.full((64, 6), np.nan)
@@ -127,8 +127,8 @@ def test_what_cannot_be_told_is_refused_by_name(parts, cause):
 
 
 def test_a_moving_platform_is_warned_of():
-    with pytest.warns(BayesrvWarning, match="not corrected for its aircraft"):
-        read([packet(0x02, 256, [(68, "i", 4)]), *iwrf_packets(scan())])
+    with pytest.warns(BayesrvWarning, match="no packet gives its aircraft's attitude"):
+        read(iwrf_packets(scan(), platform=4))
 
 
 def test_a_ts_archive_has_a_calibration_for_each_channel():

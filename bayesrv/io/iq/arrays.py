@@ -10,19 +10,26 @@ import numpy as np
 from bayesrv.errors import BayesrvError
 from bayesrv.io.iq import channels
 from bayesrv.io.iq.array_files import Stored
-from bayesrv.io.iq.contents import Contents, Cube, Quantity, check_cube
+from bayesrv.io.iq.contents import (
+    AXES,
+    OPTIONAL,
+    Contents,
+    Cube,
+    Quantity,
+    check_cube,
+    nearest_end,
+    optional,
+)
 from bayesrv.io.iq.samples import to_complex
 from bayesrv.io.reading import damaged
 from bayesrv.io.units import unit_factor
 from bayesrv.radar.model import ARRAY_ROLES, POLARISATIONS, Model
 
-_AXES = ("ray", "pulse", "gate")
 _PARTS = "iq"
 """The axis, of length 2, that holds I and Q."""
 _SYNONYMS = {"azimuth": "ray", "range": "gate", "sample": "gate"}
 _H, _V = ("iq", "i", "q"), ("iq_v", "i_v", "q_v")
 _SAMPLES = _H + _V
-_DISPENSABLE = ("noise_power_v", "zdr_offset", "phidp_offset", "full_scale")
 _POLARISATION = "polarisation"
 """A role that takes a word, and no array."""
 # Ways to say one thing. If the user names one, variables that suggest another are passed over.
@@ -66,7 +73,8 @@ def read_arrays(
     cube = _cube(parts, order)
     cube_v = _v_channel(specs, arrays, parts, order, named=bool(named.keys() & set(_V)))
 
-    shape, sent_h, notes = cube.shape, None, []
+    shape, sent_h = cube.shape, None
+    notes: list[str] = []
     # Samples that already have a gap at every pulse of the other channel are on one axis.
     if polarisation == "alternating" and not channels.leaves_room(cube):
         sent_h = np.arange(2 * shape[1]) % 2 == 0
@@ -79,12 +87,8 @@ def read_arrays(
     pulse_first = "ray" in order and order.index("pulse") < order.index("ray")
     quantities = {}
     for role, (stored, unit) in others.items():
-        try:
+        with optional(notes, when=role in OPTIONAL):
             quantities[role] = Quantity(_values(role, stored, cube.shape, pulse_first), unit)
-        except BayesrvError as error:
-            if role not in _DISPENSABLE:
-                raise
-            notes.append(f"{error}, so it is not used")
     if sent_h is not None:
         quantities = {role: _for_both(role, given, shape) for role, given in quantities.items()}
     for role in ("intervals", "prf"):
@@ -110,9 +114,9 @@ def _cube(parts: list[Stored], order: tuple[str, ...]) -> Cube:
             f"real with an axis {_PARTS!r} of length 2"
         )
     sizes = dict(zip(order, _fitted(parts[0].shape, len(order)), strict=True))
-    shape = tuple(sizes.get(axis, 1) for axis in _AXES)
+    shape = tuple(sizes.get(axis, 1) for axis in AXES)
     check_cube(shape)
-    moved = [order.index(axis) for axis in (_PARTS, *_AXES) if axis in order]
+    moved = [order.index(axis) for axis in (_PARTS, *AXES) if axis in order]
 
     def piece(part: Stored, wanted: dict[str, slice]) -> np.ndarray:
         if len(part.shape) == len(order):
@@ -130,8 +134,9 @@ def _cube(parts: list[Stored], order: tuple[str, ...]) -> Cube:
 
     slowest = parts[0].slowest
     apart = slowest is None or (len(parts[0].shape) == len(order) and order[slowest] == "ray")
-    ends = [part.full_scale for part in parts if part.full_scale]
-    return Cube(shape, read, 1 if apart else shape[0], min(ends, default=None))
+    return Cube(
+        shape, read, 1 if apart else shape[0], nearest_end(part.full_scale for part in parts)
+    )
 
 
 def _fitted(shape: tuple[int, ...], n_axes: int) -> tuple[int, ...]:
@@ -253,12 +258,12 @@ def _axis_order(
     if axes is None:
         lengths = {
             axis: math.prod(others[role].shape)
-            for axis, role in zip(_AXES, ("azimuth", "pulse_time", "range"), strict=True)
+            for axis, role in zip(AXES, ("azimuth", "pulse_time", "range"), strict=True)
             if role in others and sum(n > 1 for n in others[role].shape) == 1
         }
         fitting = [
             order
-            for order in itertools.permutations(_AXES if len(shape) == 3 else _AXES[1:])
+            for order in itertools.permutations(AXES if len(shape) == 3 else AXES[1:])
             if len(shape) == len(order)
             and all(lengths.get(axis, n) == n for axis, n in zip(order, shape, strict=True))
         ]
@@ -269,7 +274,7 @@ def _axis_order(
         return fitting[0]
     words = axes.replace(",", " ").split() if isinstance(axes, str) else axes
     order = tuple(_SYNONYMS.get(w, w) for w in (str(w).lower().removesuffix("s") for w in words))
-    if len(set(order)) != len(order) or not {"pulse"} <= set(order) <= {*_AXES, _PARTS}:
+    if len(set(order)) != len(order) or not {"pulse"} <= set(order) <= {*AXES, _PARTS}:
         raise BayesrvError(f"the axes must be pulse and at most ray, gate and iq, got {axes!r}")
     if series and _PARTS not in order:
         return ("pulse",)  # A ray of one pulse is never meant.

@@ -1,21 +1,28 @@
 """From a file's samples and named quantities to a checked `Recording`, in our units."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from bayesrv.errors import BayesrvError, BayesrvWarning
-from bayesrv.io.iq import channels, cutting, quantities, timing
-from bayesrv.io.iq.contents import TEXT_ATTRS, Contents, Cube, Quantity, check_cube
+from bayesrv.io.iq import channels, cutting, platform, quantities, timing
+from bayesrv.io.iq.contents import (
+    TEXT_ATTRS,
+    Contents,
+    Cube,
+    Quantity,
+    check_cube,
+    nearest_end,
+    optional,
+)
 from bayesrv.io.iq.cutting import Picks
 from bayesrv.io.iq.samples import LazySamples
 from bayesrv.limits import check_shape
 from bayesrv.radar.model import Model
 from bayesrv.radar.recording import Recording
 
-_T = TypeVar("_T")
+_POINTING = ("azimuth", "elevation")
 
 
 def assemble(
@@ -34,13 +41,15 @@ def assemble(
     if count is None:
         _check_rays(contents.cube.shape)
     found = dict(contents.quantities)
-    if flip_velocity and "phidp_offset" in found:
+    if flip_velocity and contents.phidp_offset_flips and "phidp_offset" in found:
         # The file's offset is that of its samples, whose phases are about to change sign.
         values, unit = found["phidp_offset"]
         found["phidp_offset"] = Quantity(
             -1.0 * values if values.dtype.kind in "fiu" else values, unit
         )
+    own_offset = found.get("phidp_offset")
     found = quantities.with_model(found, model, n_pulses, bool(count), contents.vertical)
+    offset_flips = contents.phidp_offset_flips and found.get("phidp_offset") is own_offset
 
     frequency = quantities.frequency(found, n_pulses)
     seconds, start = quantities.pulse_times(found, n_rays, n_pulses)
@@ -51,16 +60,18 @@ def assemble(
     if not continuous and np.ptp(times[:, 0]) > np.nanmax(times[0]) - times[0, 0]:
         notes.append("the rays overlap or are out of order in time: each is taken on its own")
     phase, origin = quantities.phases(found, times, origin)
-    angles = [quantities.angle(found, n, times.shape, notes) for n in ("azimuth", "elevation")]
+    series = {n: quantities.series(found, n, "angle", times.shape, notes) for n in _POINTING}
+    series |= platform.read_series(found, times.shape, notes)
     vertical = channels.channel_name(channel) in ("v", 1)
     cubes, kept = _wanted(source, contents, channels.channel_name(channel), notes)
     levels = _levels(found, n_rays, vertical, len(cubes) == 2, notes)
     if origin is not None:
         mended = Picks.within(n_rays, origin)
         cubes = [mended.samples(cube) for cube in cubes]
-        angles = [mended.of(a) if a.ndim == 2 and (origin >= 0).any(1).all() else a for a in angles]
+        if (origin >= 0).any(axis=1).all():
+            series |= {name: mended.of(v) for name, v in series.items() if v.ndim == 2}
         kept = None if kept is None else mended.of(kept, True)
-    sweep = quantities.sweeps(found, *map(_by_ray, angles))
+    sweep = quantities.sweeps(found, *(_by_ray(name, series[name]) for name in _POINTING))
 
     if count or kept is not None:
         joinable = np.diff(np.zeros(n_rays) if sweep is None else sweep, prepend=0) == 0
@@ -70,25 +81,31 @@ def assemble(
         if count and picks.pulse.shape[1] < count:
             notes.append(f"no run of pulses is longer than {picks.pulse.shape[1]}")
         cubes = [picks.samples(cube) for cube in cubes]
-        if any(angle.ndim == 2 for angle in angles) or (count or 0) > n_pulses:
-            angles = [picks.of(np.broadcast_to(a.reshape(n_rays, -1), kept.shape)) for a in angles]
-        else:
-            angles = [angle[picks.ray[:, 0]] for angle in angles]
+        for name, values in series.items():
+            if values.ndim == 2 or (count or 0) > n_pulses:
+                values = picks.of(np.broadcast_to(values.reshape(n_rays, -1), kept.shape))
+                series[name] = _by_ray(name, values)
+            else:
+                series[name] = values[picks.ray[:, 0]]
         times, phase, rays = picks.of(times), picks.of(phase, 0.0), picks.ray[:, 0]
         levels |= {name: v[rays] for name, v in levels.items() if isinstance(v, np.ndarray)}
         frequency = cutting.carriers(frequency, picks)
         if sweep is None:
-            sweep = quantities.sweeps({}, *map(_by_ray, angles)) if n_rays == 1 else None
+            sweep = quantities.sweeps({}, *(series[n] for n in _POINTING)) if n_rays == 1 else None
         else:
             sweep = np.unique(sweep[rays], return_inverse=True)[1]
 
-    azimuth, elevation = map(_by_ray, angles)
-    attrs = contents.attrs
+    series, attrs = {name: _by_ray(name, v) for name, v in series.items()}, contents.attrs
+    azimuth, elevation = series.pop("azimuth"), series.pop("elevation")
+    azimuth, elevation, carrier = platform.on_earth(azimuth, elevation, series, attrs)
+    site = {**attrs, **{name: values[0] for name, values in series.items()}}
     if start is None:
         stamp = attrs.get("time_coverage_start", attrs.get("start_time", ""))
         start = timing.in_calendar(timing.parse_time(str(stamp)))
     samples = [_lazy(source, cube, flip_velocity) for cube in cubes]
-    ends = [cube.full_scale for cube in cubes if cube.full_scale]
+    full_scale = nearest_end(cube.full_scale for cube in cubes)
+    with optional(notes):
+        full_scale = quantities.full_scale(found) or full_scale
     recording = Recording(
         iq=samples[0],
         iq_v=samples[1] if samples[1:] else None,
@@ -98,15 +115,17 @@ def assemble(
         continuous=continuous,
         range=quantities.ranges(found, n_gates),
         azimuth=np.where((azimuth < 0) | (azimuth >= 360), azimuth % 360, azimuth),
-        elevation=np.where(elevation > 270, elevation - 360, elevation),
+        elevation=quantities.below_horizon(elevation),
         sweep=sweep,
-        full_scale=_or_none(quantities.full_scale, notes, found) or min(ends, default=None),
+        full_scale=full_scale,
         gas_attenuation=gas_attenuation(contents.gas_attenuation, model),
         vertical=vertical or contents.vertical,
         start_time=start,
-        latitude=quantities.site(attrs, "latitude", 90),
-        longitude=quantities.site(attrs, "longitude", 360),
-        altitude=quantities.site(attrs, "altitude", 9000),
+        latitude=quantities.site(site, "latitude", 90),
+        longitude=quantities.site(site, "longitude", 360),
+        altitude=quantities.site(site, "altitude", 9000 if carrier is None else np.inf),
+        platform=carrier,
+        phidp_offset_flips=offset_flips,
         attrs={name: str(attrs[name]) for name in TEXT_ATTRS if attrs.get(name) is not None},
         **levels,
     )
@@ -160,10 +179,14 @@ def _levels(
     noise, dbz0 = quantities.noise(found, "noise_power", n_rays), quantities.dbz0(found)
     if not (both or vertical):
         return {"noise_power": noise, "dbz0": dbz0}
-    noise_v = _or_none(quantities.noise, notes, found, "noise_power_v", n_rays)
-    zdr = _or_none(quantities.offset, notes, found, "zdr_offset")
+    noise_v = zdr = phidp = None
+    with optional(notes):
+        noise_v = quantities.noise(found, "noise_power_v", n_rays)
+    with optional(notes):
+        zdr = quantities.offset(found, "zdr_offset")
     if both:
-        phidp = _or_none(quantities.offset, notes, found, "phidp_offset")
+        with optional(notes):
+            phidp = quantities.offset(found, "phidp_offset")
         of_v = {"noise_power_v": noise_v, "zdr_offset": zdr, "phidp_offset": phidp}
         return {"noise_power": noise, "dbz0": dbz0} | of_v
     if dbz0 is None or noise is None or noise_v is None:
@@ -173,17 +196,12 @@ def _levels(
     return {"noise_power": noise_v, "dbz0": dbz0 + shift}
 
 
-def _or_none(get: Callable[..., _T], notes: list[str], *arguments: Any) -> _T | None:
-    """A quantity that the H channel can do without: None, with a note, if it is unsound."""
-    try:
-        return get(*arguments)
-    except BayesrvError as error:
-        notes.append(f"{error}, so it is not used")
-        return None
-
-
-def _by_ray(angle: np.ndarray) -> np.ndarray:
-    return angle if angle.ndim == 1 else cutting.mean_angle(angle)
+def _by_ray(name: str, values: np.ndarray) -> np.ndarray:
+    """The mean over each ray of a series that may be given for each pulse."""
+    if values.ndim == 1:
+        return values
+    is_angle = name in (*_POINTING, *platform.ANGLES)
+    return cutting.mean_angle(values) if is_angle else np.nanmean(values, axis=1)
 
 
 def _lazy(source: str, cube: Cube, conjugate: bool) -> LazySamples:

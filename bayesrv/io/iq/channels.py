@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from bayesrv.errors import BayesrvError, BayesrvWarning
-from bayesrv.io.iq.contents import NOT_RECORDED, Cube
+from bayesrv.io.iq.contents import FILL, NOT_RECORDED, Cube
 from bayesrv.io.iq.cutting import Picks
 
 _PIECE_SAMPLES = 2**21
@@ -90,4 +90,4 @@ def _glance(cube: Cube) -> np.ndarray:
 
 def _heard(samples: np.ndarray) -> np.ndarray:
     size = np.maximum(np.abs(samples.real), np.abs(samples.imag))
-    return ((size > 0) & (size < 1e18)).any(axis=-1)
+    return ((size > 0) & (size < FILL)).any(axis=-1)

@@ -1,6 +1,7 @@
 """What every reader hands over: samples that are not yet read, and named numbers with units."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,13 @@ from bayesrv.limits import check_shape
 
 TEXT_ATTRS = ("instrument_name", "site_name", "institution", "title", "source", "comment")
 """Attributes that are carried from a recording into its result."""
+AXES = ("ray", "pulse", "gate")
+SITE = ("latitude", "longitude", "altitude")
+OPTIONAL = ("noise_power_v", "zdr_offset", "phidp_offset", "full_scale")
+"""The quantities that H can be inverted without, so that an unsound one only brings a warning."""
 NOT_RECORDED = complex(np.nan, np.nan)
+FILL = 1e18
+"""Larger samples are fill, such as NetCDF's 9.97e36; their squares would not fit a float32."""
 
 
 class Quantity(NamedTuple):
@@ -49,6 +56,19 @@ class Contents(NamedTuple):
     """Whether `cube` is the V channel."""
     gas_attenuation: bool | float = False
     """As in `Recording`: True if the format defines its reflectivity with the loss in gases."""
+    phidp_offset_flips: bool = True
+    """As in `Recording`: False if the format states the offset of the true PhiDP."""
+
+
+@contextmanager
+def optional(notes: list[str], *, when: bool = True) -> Iterator[None]:
+    """Turn the refusal of a quantity into a note that it is not used, `when` it can be spared."""
+    try:
+        yield
+    except BayesrvError as error:
+        if not when:
+            raise
+        notes.append(f"{error}, so it is not used")
 
 
 def check_cube(shape: tuple[int, ...]) -> None:
@@ -56,6 +76,11 @@ def check_cube(shape: tuple[int, ...]) -> None:
     if min(shape) < 1 or shape[1] < 2:
         raise BayesrvError("holds {} rays of {} pulses and {} gates: too few".format(*shape))
     check_shape(*shape, to_be_cut=True)
+
+
+def nearest_end(ends: Iterable[float | None]) -> float | None:
+    """The full scale of samples whose parts or channels have these `ends`."""
+    return min(filter(None, ends), default=None)
 
 
 def end_of_type(dtype: DTypeLike, scale: float = 1.0, offset: float = 0.0) -> float | None:

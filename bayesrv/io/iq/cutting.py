@@ -83,10 +83,14 @@ def new_rays(times: np.ndarray, kept: np.ndarray, count: int | None, joinable: n
     whole = sizes >= (min(FEWEST_PULSES, count) if count else 2)
     if not whole.any():
         raise BayesrvError("holds too few pulses for a ray")
-    first, sizes = first[whole], sizes[whole]
-    sent = np.arange(sizes.max()) < sizes[:, None]
-    index = first[:, None] + np.arange(sizes.max()) * sent
+    index, sent = padded(first[whole], sizes[whole])
     return Picks(ray[index], np.where(sent, pulse[index], -1))
+
+
+def padded(first: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(ray, pulse) the places of runs that start at `first`, and which of them are not padding."""
+    sent = np.arange(sizes.max()) < sizes[:, None]
+    return first[:, None] + np.arange(sizes.max()) * sent, sent
 
 
 def carriers(frequency: np.ndarray, picks: Picks) -> np.ndarray:
@@ -101,3 +105,9 @@ def mean_angle(degrees: np.ndarray) -> np.ndarray:
     """The mean direction of each row of (ray, pulse), in which NaN is padding."""
     mean = np.degrees(np.angle(np.nansum(np.exp(1j * np.radians(degrees)), axis=1)))
     return np.where(np.isnan(degrees).all(axis=1), np.nan, mean.round(6))
+
+
+def interpolated(values: np.ndarray, known: np.ndarray, *, angle: bool = True) -> np.ndarray:
+    """The series `values`, drawn through those that are `known`. An `angle` is unwrapped."""
+    through = np.unwrap(values[known], period=360) if angle else values[known]
+    return np.interp(np.arange(values.size), np.flatnonzero(known), through)

@@ -17,13 +17,15 @@ import numpy as np
 from bayesrv.errors import BayesrvError
 from bayesrv.io.iq import sigmet_float
 from bayesrv.io.iq.contents import Contents
+from bayesrv.io.iq.georeference import Navigation
 from bayesrv.io.iq.pulses.rays import into_rays
 from bayesrv.io.iq.pulses.stream import Format, Levels, Stream, from_decibels, if_set, read_codes
-from bayesrv.limits import MAX_GATES
 
 _FIRST_ID, _N_KINDS = 0x77770000, 0x3E8
 _RADAR, _PROCESSING, _CALIBRATION, _PULSE, _RVP8 = 0x02, 0x05, 0x08, 0x0C, 0x70
+_GEOREFERENCE, _CORRECTION = 0x111, 0x112
 _LEAST_BYTES = {_RADAR: 256, _PROCESSING: 256, _CALIBRATION: 512, _PULSE: 256, _RVP8: 2048}
+_LEAST_BYTES |= {_GEOREFERENCE: 256, _CORRECTION: 256}
 _PREFIX, _LONGEST_PACKET = 56, 2**24
 MARKER = re.compile(rb"[\x01\x02\x05\x08\x0c]\x00ww...\x00|ww\x00[\x01\x02\x05\x08\x0c]\x00", re.S)
 """The start of a packet that we use, in either byte order."""
@@ -39,7 +41,9 @@ _SATURATION_DBM = 6.0
 _SIGMET_SCALE = 10 ** (_SATURATION_DBM / 20)
 _FOR_ZERO = np.float32(1e-20)
 """What LROSE writes in place of 0, with which short pulses are padded."""
-_CODED, _MOVING_PLATFORMS = (2, 3), {3: "ship", 4: "aircraft"}
+_CODED = (2, 3)
+_BURST_PHASES = 172
+"""Where a pulse has the burst phase of four receivers, and then the change in each."""
 _SENT_V, _SENT_BOTH, _NONE = 0, 3, -1
 _SWITCHED, _TURNS = 6, (2, 3, 4, 9)
 # By transmit and receive mode, the receivers of co-polar (H, V) after a pulse marked H, and V.
@@ -76,8 +80,12 @@ def read_iwrf(path: Path, *, channel: int | str | None = None, **gathering: Any)
         table = scanner.stream.table
         scanner.check()
         _read_bursts(file, table)
-    form = Format(_ranges, _decode)
-    return into_rays(path, scanner.stream, form, channel=channel, **gathering)
+    stream, navigation = scanner.stream, scanner.navigation
+    stream.attrs |= navigation.point(stream)
+    gathering |= {"channel": channel, "navigation": navigation.of_rays}
+    contents = into_rays(path, stream, Format(_ranges, _decode), **gathering)
+    # LROSE subtracts the system PhiDP after it has changed the sign of the phases, if it does.
+    return contents._replace(phidp_offset_flips=False)
 
 
 def _prefix(head: bytes) -> tuple[str, int, int] | None:
@@ -95,6 +103,7 @@ class _Scanner:
 
     def __init__(self, channel: int | str | None) -> None:
         self.stream, self.channel = Stream(), channel
+        self.navigation = Navigation()
         self.wavelengths: dict[int, float] = {}
         self.mode = self.phase_mode = self.polarisation = self.dwell = 0
         self.first_gate = self.gate_spacing = self.saturation = math.nan
@@ -133,8 +142,11 @@ class _Scanner:
             keys = ("latitude", "longitude", "altitude", "instrument_name", "site_name")
             values = (*at(56, "3f"), *(name or None for name in names))
             self.stream.attrs |= dict(zip(keys, values, strict=True))
-            if platform := _MOVING_PLATFORMS.get(at(68, "i")[0]):
-                self.stream.note(f"angles and velocities are not corrected for its {platform}")
+            self.navigation.name_platform(at(68, "i")[0])
+        elif kind == _GEOREFERENCE:
+            self.navigation.add_fix(order, packet, self.stream.n_pulses)
+        elif kind == _CORRECTION:
+            self.navigation.add_correction(order, packet, self.stream)
         elif kind == _PROCESSING:
             self.mode, self.phase_mode = (max(value, 0) for value in at(56, "2i"))
             self.first_gate, self.gate_spacing, self.dwell = at(92, "2fi")
@@ -176,8 +188,8 @@ class _Scanner:
         pair = 2 * int(_SAMPLE_TYPES[encoding][1])
         if len(head) + pair * n_channels * (n_burst + n_gates) > length:
             return False
-        if n_gates > MAX_GATES:
-            raise BayesrvError(f"{n_gates:,} gates, past the limit of {MAX_GATES:,}")
+        unnamed_code = not self.phase_mode and cohered == 0
+        self.stream.code_is_guessed |= unnamed_code
         self.radars[radar] += 1
         if encoding == _SIGMET:
             scale, offset = self.saturation if self.saturation > 0 else _SIGMET_SCALE, 0.0
@@ -194,7 +206,7 @@ class _Scanner:
             *(n_gates, encoding + _BIG_ENDIAN * (order == ">"), scale, offset, end),
             *(counter % 2**32, seconds, nanoseconds, round(before, 9), round(after, 9), False),
             *(azimuth, elevation, -1 if sweep < 0 else max(volume, 0) * 2**31 + sweep, moving == 1),
-            *(self.phase_mode in _CODED, cohered == 1),
+            *(self.phase_mode in _CODED or unnamed_code, cohered == 1),
             *(p if abs(p) <= 720 else 0.0 for p in (stated_phase, values[15], values[19])),
             setup=(wavelength, first_gate, gate_spacing) if known else (wavelength,),
         )
@@ -245,18 +257,35 @@ def _end(encoding: int, scale: float, offset: float) -> float:
 
 
 def _read_bursts(file: BinaryIO, table: np.ndarray) -> None:
-    """Take the phase of raw, coded pulses from their last burst sample, if it varies."""
-    pair = np.where(np.isin(table["encoding"] % _BIG_ENDIAN, (1, 5)), 8, 4)
-    rows = np.flatnonzero(
-        table["coded"] & ~table["referred"] & (table["stride"] > pair * table["n_gates"])
-    )
-    bursts = table[rows]
-    bursts["position"], bursts["n_gates"] = bursts["position"] - pair[rows], 1
+    """Find each receiver's burst phase in raw, coded pulses.
+
+    It is that of the last burst sample if this varies, as in LROSE, and otherwise the header's.
+    A receiver whose phases never vary has none of its own.
+    """
+    rows = np.flatnonzero(table["coded"] & ~table["referred"])
+    form, stated = Format(_ranges, _decode), np.zeros((rows.size, 2, 4))
+    sampled = np.zeros((rows.size, 4))
     with np.errstate(all="ignore"):
-        samples = [Format(_ranges, _decode).gates(file, burst, 0)[0] for burst in bursts]
-        phase = np.nan_to_num(np.angle(np.array(samples, complex), deg=True))
-    if np.diff(phase).any():
-        table["burst"][rows] = phase
+        for place, pulse in enumerate(table[rows]):
+            big, encoding = divmod(int(pulse["encoding"]), _BIG_ENDIAN)
+            pair = 2 * np.dtype(_SAMPLE_TYPES[encoding]).itemsize
+            burst_bytes = int(pulse["stride"]) - pair * int(pulse["n_gates"])
+            file.seek(int(pulse["position"]) - burst_bytes - _LEAST_BYTES[_PULSE] + _BURST_PHASES)
+            stated[place] = read_codes(file, "<>"[big] + "f4", 4).reshape(2, 4)
+            pulse["position"], pulse["n_gates"] = pulse["position"] - pair, 1
+            for receiver in range(pulse["n_receivers"] if burst_bytes else 0):
+                sampled[place, receiver] = np.angle(form.gates(file, pulse, receiver)[0], deg=True)
+        phases, changes = np.where(np.abs(stated) <= 720, stated, 0.0).swapaxes(0, 1)
+
+    def varies(values: np.ndarray) -> np.ndarray:
+        return np.count_nonzero(np.diff(values, axis=0), axis=0) > 0
+
+    sampled = np.nan_to_num(sampled)
+    phases = np.where(varies(sampled), sampled, phases)
+    table["burst"][rows] = phases[:, 0]
+    if not varies(phases)[0]:
+        phases = -np.cumsum(changes, axis=0)
+    table["apart"][rows] = (phases - phases[:, :1]) % 360 * (varies(phases) & varies(phases)[0])
 
 
 def _ranges(setup: tuple[Any, ...], n_gates: int) -> np.ndarray:

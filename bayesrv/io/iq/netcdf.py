@@ -11,23 +11,33 @@ import xarray as xr
 
 from bayesrv.atomic import PathLike, atomic_output
 from bayesrv.errors import BayesrvError
-from bayesrv.io.iq.contents import Contents, Cube, Quantity, check_cube, end_of_type
+from bayesrv.io.iq.contents import (
+    AXES,
+    OPTIONAL,
+    SITE,
+    Contents,
+    Cube,
+    Quantity,
+    check_cube,
+    end_of_type,
+    nearest_end,
+    optional,
+)
 from bayesrv.io.iq.samples import LazySamples, to_complex
 from bayesrv.io.locks import LOCK
 from bayesrv.io.netcdf_classic import is_cut_short
 from bayesrv.io.reading import damaged
-from bayesrv.radar.recording import Recording, Samples
+from bayesrv.radar.recording import PLATFORM_UNITS, Recording, Samples
 from bayesrv.version import __version__
 
 FORMAT = 2
 _FORMAT_ATTR = "bayesrv_iq_format"
-_AXES = ("ray", "pulse", "gate")
-_SITE = ("latitude", "longitude", "altitude")
-_QUANTITIES = (
+QUANTITIES = (
     *("pulse_time", "frequency", "wavelength", "tx_phase", "range"),
     *("azimuth", "elevation", "sweep", "noise_power", "dbz0"),
 )
-_SINCE_2 = ("noise_power_v", "zdr_offset", "phidp_offset", "full_scale")
+_MOUNTING = ("platform_type", "primary_axis", "georefs_applied")
+"""Attributes, which may also be variables as in CfRadial."""
 _SAMPLES = ("I", "Q", "I_V", "Q_V")
 _KIND = "a NetCDF file"
 
@@ -90,7 +100,7 @@ def to_dataset(recording: Recording) -> xr.Dataset:
     }
     if phases.any():
         shared = timed == ("pulse",) and (phases == phases[0]).all()
-        layout = ("pulse", phases[0]) if shared else (_AXES[:2], phases)
+        layout = ("pulse", phases[0]) if shared else (AXES[:2], phases)
         variables["tx_phase"] = (*layout, {"units": "radians"})
     if recording.sweep is not None:
         variables["sweep"] = ("ray", recording.sweep.astype(np.int32))
@@ -105,7 +115,11 @@ def to_dataset(recording: Recording) -> xr.Dataset:
         _FORMAT_ATTR: _oldest_format(variables),
         "bayesrv_version": __version__,
     }
-    attrs |= {name: at for name in _SITE if np.isfinite(at := getattr(recording, name))}
+    attrs |= {name: at for name in SITE if np.isfinite(at := getattr(recording, name))}
+    if carrier := recording.platform:
+        attrs |= {"platform_type": carrier.kind, "primary_axis": carrier.primary_axis}
+        for name, values in carrier.values.items():
+            variables[name] = ("ray", values, {"units": PLATFORM_UNITS[name]})
     if gases := recording.gas_attenuation:
         attrs["gas_attenuation"] = "standard" if gases is True else gases
     if recording.start_time is not None:
@@ -126,7 +140,7 @@ def write_iq(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) ->
 
 def _oldest_format(variables: Iterable[Hashable]) -> int:
     """The first version that holds these variables, so that older releases read what they can."""
-    return FORMAT if {*_SAMPLES[2:], *_SINCE_2} & set(variables) else 1
+    return FORMAT if {*_SAMPLES[2:], *OPTIONAL} & set(variables) else 1
 
 
 def _parts(samples: Samples | None, suffix: str) -> dict[str, Any]:
@@ -134,7 +148,7 @@ def _parts(samples: Samples | None, suffix: str) -> dict[str, Any]:
         return {}
     iq = np.asarray(samples[:])
     parts = {"I": iq.real, "Q": iq.imag}
-    return {n + suffix: (_AXES, v.astype(np.float32), {"units": "1"}) for n, v in parts.items()}
+    return {n + suffix: (AXES, v.astype(np.float32), {"units": "1"}) for n, v in parts.items()}
 
 
 def _one_or_each(dim: str, values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
@@ -148,7 +162,7 @@ def _contents(
     if str(version).removesuffix(".0") not in map(str, range(1, FORMAT + 1)):
         raise BayesrvError(f"I/Q format {version}, but this release reads formats 1 to {FORMAT}")
     names = {str(name).lower(): name for name in dataset.variables}
-    names |= {n.lower(): n for n in (*_SAMPLES, *_QUANTITIES, *_SINCE_2) if n in dataset.variables}
+    names |= {n.lower(): n for n in (*_SAMPLES, *QUANTITIES, *OPTIONAL) if n in dataset.variables}
     if "i" not in names or "q" not in names:
         held = ", ".join(map(str, list(dataset.data_vars)[:8])) or "nothing"
         raise BayesrvError(f"not I/Q data: it lacks the variable I or Q (it holds {held})")
@@ -169,8 +183,9 @@ def _contents(
         # Unless the file is chunked, rays lie apart only if they are its slowest axis.
         together = 1 if real.dims[0] == dims[0] else shape[0]
         together = real.encoding.get("preferred_chunks", {}).get(dims[0], together)
-        ends = [end for part in parts if (end := _full_scale(variables[part]))]
-        return Cube(shape, read, together, min(ends, default=None))
+        return Cube(
+            shape, read, together, nearest_end(_full_scale(variables[part]) for part in parts)
+        )
 
     cube_v: Cube | BayesrvError | None = None
     if "i_v" in names or "q_v" in names:
@@ -180,19 +195,22 @@ def _contents(
         except BayesrvError as error:
             cube_v = error
     attrs = {str(name).lower(): value for name, value in dataset.attrs.items()}
-    attrs |= {n: variables[n].values for n in _SITE if n in variables and variables[n].size == 1}
-    quantities = {name: Quantity(np.asarray(attrs[name])) for name in _SINCE_2 if name in attrs}
-    notes = []
-    for name in (*_QUANTITIES, *_SINCE_2):
-        try:
-            if name in variables:
+    attrs |= {n: variables[n].values for n in SITE if n in variables and variables[n].size == 1}
+    quantities = {name: Quantity(np.asarray(attrs[name])) for name in OPTIONAL if name in attrs}
+    attrs |= {n: _one_value(variables[n]) for n in _MOUNTING if n in variables}
+    notes: list[str] = []
+    for name in (*QUANTITIES, *OPTIONAL, *PLATFORM_UNITS):
+        if name in variables and not (name in SITE and variables[name].size == 1):
+            with optional(notes, when=name not in QUANTITIES):
                 quantities[name] = _quantity(name, variables[name], dims, shape[0])
-        except BayesrvError as error:
-            if name in _QUANTITIES:
-                raise
-            notes.append(f"{error}, so it is not used")
     gases = _gas_attenuation(attrs.get("gas_attenuation", "none"), notes)
     return Contents(cube("i", "q"), quantities, attrs, tuple(notes), cube_v, gas_attenuation=gases)
+
+
+def _one_value(variable: xr.Variable) -> str:
+    """The first value of `variable`, as text."""
+    first = variable[(slice(1),) * variable.ndim].values.ravel().tolist()
+    return "".join(x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in first)
 
 
 def _gas_attenuation(stated: Any, notes: list[str]) -> bool | float:
@@ -235,7 +253,7 @@ def _full_scale(part: xr.Variable) -> float | None:
 def _find_axes(variables: dict[str, xr.Variable]) -> tuple[Hashable, ...]:
     """The file's names for ray, pulse and gate: ours, or those that its coordinates lie on."""
     dims = variables["i"].dims
-    found = {axis: dim for dim in dims if (axis := str(dim).lower().removesuffix("s")) in _AXES}
+    found = {axis: dim for dim in dims if (axis := str(dim).lower().removesuffix("s")) in AXES}
     timed = ("pulse", "pulse_time")
     for axis, name in (("gate", "range"), timed, ("ray", "azimuth"), timed):
         if axis not in found and name in variables:
@@ -244,7 +262,7 @@ def _find_axes(variables: dict[str, xr.Variable]) -> tuple[Hashable, ...]:
                 found[axis] = free[0]
     if set(found.values()) != set(dims) or "pulse" not in found:
         raise BayesrvError(f"I and Q must have the dimensions ray, pulse and gate, got {dims}")
-    return tuple(found.get(axis, axis) for axis in _AXES)
+    return tuple(found.get(axis, axis) for axis in AXES)
 
 
 def _quantity(
@@ -256,7 +274,7 @@ def _quantity(
     wanted = allowed.get(name, {ray})
     # An angle may be given for each pulse, unless that would be the same for several rays.
     by_pulse = pulse in variable.dims and (ray in variable.dims or n_rays == 1)
-    if by_pulse and name in ("azimuth", "elevation"):
+    if by_pulse and name in ("azimuth", "elevation", *PLATFORM_UNITS):
         wanted = {ray, pulse}
     strays = [dim for dim in variable.dims if dim not in wanted]
     # Sizes alone would not show a wrong axis where two axes are equally long.

@@ -19,7 +19,7 @@ from bayesrv.errors import BayesrvError
 from bayesrv.io.iq import array_files, iwrf, netcdf, ts_archive
 from bayesrv.io.iq.arrays import read_arrays
 from bayesrv.io.iq.assemble import assemble, gas_attenuation
-from bayesrv.io.iq.contents import Contents, Cube, Quantity
+from bayesrv.io.iq.contents import OPTIONAL, SITE, Contents, Cube, Quantity
 from bayesrv.io.reading import damaged, naming
 from bayesrv.radar.model import Model, ModelLike, load_model
 from bayesrv.radar.recording import Recording, Samples
@@ -171,12 +171,13 @@ def _reopened(recording: Recording, flip_velocity: bool, options: dict[str, Any]
         recording = replace(changed, attrs=recording.attrs, start_time=recording.start_time)
     if not flip_velocity:
         return recording
+    offset = recording.phidp_offset
     return replace(
         recording,
         iq=recording.iq[:].conj(),
         iq_v=None if recording.iq_v is None else recording.iq_v[:].conj(),
         tx_phase=-recording.tx_phase,
-        phidp_offset=recording.phidp_offset and -recording.phidp_offset,
+        phidp_offset=-offset if offset and recording.phidp_offset_flips else offset,
     )
 
 
@@ -184,25 +185,24 @@ def _contents_of(recording: Recording) -> Contents:
     def cube(samples: Samples) -> Cube:
         return Cube(samples.shape, lambda r, p: np.array(samples[r][:, p], np.complex64, order="C"))
 
-    names: tuple[str, ...] = (
-        "frequency",
-        "tx_phase",
-        "azimuth",
-        "elevation",
-        "sweep",
-        "dbz0",
-        "full_scale",
-    )
-    names += ("noise_power", "noise_power_v", "zdr_offset", "phidp_offset")
-    values = {name: getattr(recording, name) for name in names}
+    values = {name: getattr(recording, name, None) for name in (*netcdf.QUANTITIES, *OPTIONAL)}
+    attrs = {name: getattr(recording, name) for name in SITE}
+    if carrier := recording.platform:
+        values |= carrier.values
+        attrs |= {"platform_type": carrier.kind, "primary_axis": carrier.primary_axis}
     found = {name: Quantity(np.asarray(v)) for name, v in values.items() if v is not None}
     times = recording.pulse_time
     found["pulse_time"] = Quantity(times if recording.continuous else times - times[:, :1], "s")
     found["range"] = Quantity(recording.range, "m")
-    gases = recording.gas_attenuation
-    site = {name: getattr(recording, name) for name in ("latitude", "longitude", "altitude")}
-    cube_v = None if recording.iq_v is None else cube(recording.iq_v)
-    return Contents(cube(recording.iq), found, site, (), cube_v, None, recording.vertical, gases)
+    return Contents(
+        cube(recording.iq),
+        found,
+        attrs,
+        cube_v=None if recording.iq_v is None else cube(recording.iq_v),
+        vertical=recording.vertical,
+        gas_attenuation=recording.gas_attenuation,
+        phidp_offset_flips=recording.phidp_offset_flips,
+    )
 
 
 def find_reader(path: Path) -> Reader:

@@ -8,6 +8,8 @@ import numpy as np
 from bayesrv.errors import BayesrvError
 from bayesrv.io.iq import timing
 from bayesrv.io.iq.contents import Quantity
+from bayesrv.io.iq.cutting import interpolated
+from bayesrv.io.speeds import speed_factor
 from bayesrv.io.units import unit_factor
 from bayesrv.radar.echo import SPEED_OF_LIGHT
 from bayesrv.radar.model import Model
@@ -21,6 +23,8 @@ _FINEST_GATE = 2.0
 _SWEEP_STEP, _SWEEP_RAYS = 0.3, 10
 """A step in elevation of this many degrees, between runs of this many rays, starts a sweep."""
 _OF_TWO_CHANNELS = ("noise_power_v", "zdr_offset", "phidp_offset")
+_GEOGRAPHIC = ("latitude", "longitude")
+"""Always in degrees, whose unit CF spells in a dozen ways."""
 _REMEDIES = {
     name: f"; name a --model that has {section}, or for an array file use --var"
     for name, section in (
@@ -97,8 +101,14 @@ def _converted(
 ) -> np.ndarray:
     """The quantity `name` in our unit of `kind`, broadcast to the last of `shapes`."""
     values, unit = _shaped(found, name, *shapes)
+    if kind == "speed":
+        factor = speed_factor(unit or "m/s")
+        if factor is None:
+            raise BayesrvError(f"{name} has the unit {unit!r}, which is no known unit of speed")
+    else:
+        factor = unit_factor(name, kind, None if name in _GEOGRAPHIC else unit)
     with np.errstate(over="ignore", invalid="ignore"):
-        converted = values.astype(float) * unit_factor(name, kind, unit)
+        converted = values.astype(float) * factor
     return np.broadcast_to(np.where(np.abs(converted) < 1e30, converted, np.nan), shapes[-1]).copy()
 
 
@@ -154,23 +164,34 @@ def ranges(found: Mapping[str, Quantity], n_gates: int) -> np.ndarray:
     return distance
 
 
-def angle(
-    found: Mapping[str, Quantity], name: str, shape: tuple[int, ...], notes: list[str]
+def series(
+    found: Mapping[str, Quantity],
+    name: str,
+    kind: str,
+    shape: tuple[int, ...],
+    notes: list[str] | None = None,
 ) -> np.ndarray:
-    """Degrees, as (ray,), or as (ray, pulse) if the file has them for every pulse."""
+    """An angle or the like as (ray,), or as (ray, pulse) if the file has it for every pulse.
+
+    Gaps are interpolated. Rays that needed it are told of in `notes`.
+    """
     each = [shape[1:], shape] if shape[0] == 1 else [shape]
     by_pulse = _shaped(found, name, (), shape[:1], *each).values.shape in each
-    degrees = _converted(found, name, "angle", *(each if by_pulse else [(), shape[:1]]))
-    angle = degrees.reshape(-1)
-    known = np.isfinite(angle)
+    values = _converted(found, name, kind, *(each if by_pulse else [(), shape[:1]]))
+    flat = values.reshape(-1)
+    known = np.isfinite(flat) & (np.ravel(found[name].values) != -9999)
     if not known.any():
         raise BayesrvError(f"{name} holds no value")
     if not known.all():
-        if not by_pulse:
+        if not by_pulse and notes is not None:
             notes.append(f"{np.sum(~known)} rays have no {name}: it is taken from their neighbours")
-        unwrapped = np.unwrap(angle[known], period=360)
-        angle[~known] = np.interp(np.flatnonzero(~known), np.flatnonzero(known), unwrapped)
-    return degrees
+        flat[~known] = interpolated(flat, known, angle=kind == "angle")[~known]
+    return values
+
+
+def below_horizon(elevation: np.ndarray) -> np.ndarray:
+    """`elevation` with the angles that lie just under 360 degrees made negative."""
+    return np.where(elevation > 270, elevation - 360, elevation)
 
 
 def sweeps(
@@ -183,7 +204,7 @@ def sweeps(
             raise BayesrvError("sweep must be a whole number for every ray")
         starts = numbers[1:] != numbers[:-1]
     else:
-        elevation = np.where(elevation > 270, elevation - 360, elevation)
+        elevation = below_horizon(elevation)
         starts = np.abs(np.diff(elevation)) > _SWEEP_STEP
         runs = np.diff(np.flatnonzero(np.concatenate([[True], starts, [True]])))
         held = runs >= _SWEEP_RAYS
@@ -249,4 +270,4 @@ def site(attrs: Mapping[str, Any], name: str, most: float) -> float:
         value = float(np.asarray(attrs.get(name, np.nan), float).item())
     except (TypeError, ValueError):
         return np.nan
-    return value if abs(value) <= most else np.nan
+    return value if abs(value) <= most and value != -9999 else np.nan

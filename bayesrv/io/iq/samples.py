@@ -5,13 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayesrv.io.iq.contents import FILL, NOT_RECORDED
 from bayesrv.io.reading import naming
 
 _BLOCK_SAMPLES = 2**21
 """Samples read at a time, unless the file's layout asks for more."""
 _MOST_BLOCK_SAMPLES = 2**25
-_FILL = 1e18
-"""Larger values are fill, such as NetCDF's 9.97e36; their squares would not fit a float32."""
 _ZERO_RUN = 8
 """This many exact zeros in a row are padding: noise does not do that."""
 
@@ -78,13 +77,13 @@ def to_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 def _blank_unrecorded(ray: np.ndarray) -> None:
     """Set to NaN, in place, the samples (pulse, gate) that stand for "nothing recorded"."""
     parts = ray.view(np.float32)
-    if not -_FILL < parts.min() <= parts.max() < _FILL:
-        usable = np.abs(parts) < _FILL
-        ray[~(usable[:, 0::2] & usable[:, 1::2])] = complex(np.nan, np.nan)
+    if not -FILL < parts.min() <= parts.max() < FILL:
+        usable = np.abs(parts) < FILL
+        ray[~(usable[:, 0::2] & usable[:, 1::2])] = NOT_RECORDED
     # One gate of whole numbers has a zero now and then by chance.
     if (parts == 0).any() and (ray.shape[1] > 1 or (parts % 1 > 0).any() or not parts.any()):
         zero = ray == 0
         empty = zero | np.isnan(parts[:, 0::2])
         tail = np.logical_and.accumulate(empty[:, ::-1], axis=1)[:, ::-1]
         tail &= (tail & zero).sum(axis=1, keepdims=True) >= _ZERO_RUN
-        ray[tail | empty.all(axis=0) | empty.all(axis=1, keepdims=True)] = complex(np.nan, np.nan)
+        ray[tail | empty.all(axis=0) | empty.all(axis=1, keepdims=True)] = NOT_RECORDED

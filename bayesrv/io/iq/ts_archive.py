@@ -18,7 +18,6 @@ from bayesrv.io.iq import sigmet_float
 from bayesrv.io.iq.contents import Contents
 from bayesrv.io.iq.pulses.rays import into_rays
 from bayesrv.io.iq.pulses.stream import Format, Levels, Stream, from_decibels, if_set, read_codes
-from bayesrv.limits import MAX_GATES
 
 MARKER = re.compile(rb"rvp(?:8|ts)Pulse(Info|Hdr) start")
 _START = re.compile(rb"[\0\s]{0,64}" + MARKER.pattern)
@@ -220,8 +219,6 @@ class _Scanner:
         end = position + 4 * n_samples * n_channels
         if not 0 < n_channels <= 4 or not 0 <= n_burst < n_samples or end > size:
             raise _Damage
-        if n_samples > MAX_GATES:
-            raise BayesrvError(f"{n_samples:,} gates, past the limit of {MAX_GATES:,}")
         info, flags = self.infos[-1], int(_number(block, "iFlags", 0))
         second = min(n_channels - 1, 1)
         odd = int(_number(block, "iPolarBits", 0)) % 2

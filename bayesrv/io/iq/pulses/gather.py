@@ -8,6 +8,7 @@ from bayesrv.io.iq.cutting import FEWEST_PULSES
 from bayesrv.io.iq.pulses import blocks
 from bayesrv.io.iq.pulses.clock import cycle_length
 from bayesrv.limits import MAX_PULSES
+from bayesrv.radar.echo import fold
 
 _HELD = 0.3
 """Degrees by which the angle that a sweep holds may wander."""
@@ -95,8 +96,8 @@ def _whole_cycles(size: int, cycle: int) -> int:
 
 def _turn(azimuth: np.ndarray, elevation: np.ndarray, width: float) -> tuple[int, float] | None:
     """The pulses until the antenna has turned by `width`, jumps or reverses; and any jump."""
-    across, up = _wrapped(azimuth - azimuth[0]), elevation - elevation[0]
-    turned, steps = np.hypot(across, up)[1:], np.hypot(_wrapped(np.diff(across)), np.diff(up))
+    across, up = fold(azimuth - azimuth[0], 180), elevation - elevation[0]
+    turned, steps = np.hypot(across, up)[1:], np.hypot(fold(np.diff(across), 180), np.diff(up))
     pulses = np.arange(1, azimuth.size)
     jumps = (steps > width / 4) & (steps * (pulses - 1) > 5 * (turned - steps))
     ends = (jumps | (turned * (1 + 0.5 / pulses) >= width)) & (pulses >= FEWEST_PULSES)
@@ -137,7 +138,3 @@ def new_sweeps(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
             starts[ray] = ray - first >= _FEWEST_RAYS
             first = ray
     return starts
-
-
-def _wrapped(degrees: np.ndarray) -> np.ndarray:
-    return (degrees + 180) % 360 - 180

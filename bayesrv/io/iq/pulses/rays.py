@@ -1,6 +1,7 @@
 """From a table of pulse headers to rays and sweeps of the wanted channels, with their levels."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from bayesrv.errors import BayesrvError
 from bayesrv.io.iq.channels import channel_name
 from bayesrv.io.iq.contents import NOT_RECORDED, Contents, Cube, Quantity, check_cube
-from bayesrv.io.iq.cutting import FEWEST_PULSES, check_count, mean_angle
+from bayesrv.io.iq.cutting import FEWEST_PULSES, check_count, interpolated, mean_angle, padded
 from bayesrv.io.iq.pulses import blocks, gather
 from bayesrv.io.iq.pulses.clock import Train, cycle_length, pulse_train
 from bayesrv.io.iq.pulses.phases import SZ_CYCLE, transmit_phases
@@ -22,6 +23,8 @@ _DWELL = 64
 """Pulses in a ray of a fixed antenna, if the file names no number."""
 _MOST_SETUPS = 64
 """Only this many of the commonest settings are compared."""
+_PROBED_RAYS, _CLEARLY = 8, 1.5
+"""Over this many rays, chance does not make samples more coherent by this factor."""
 
 
 class _Channel(NamedTuple):
@@ -46,8 +49,12 @@ def into_rays(
     channel: int | str | None = None,
     ray_width: float | None = None,
     ray_pulses: int | None = None,
+    navigation: Callable[[np.ndarray], dict[str, Quantity]] | None = None,
 ) -> Contents:
-    """Time the pulses of `stream` and gather them into rays; no sample is read yet."""
+    """Time the pulses of `stream` and gather them into rays.
+
+    `navigation` gives the platform's quantities at the pulses in these rows of the table.
+    """
     if ray_width is not None and (ray_pulses is not None or not 0 < ray_width <= 90):
         raise BayesrvError("give a ray width above 0 and up to 90 degrees, or a count of pulses")
     count, table, notes = check_count(ray_pulses), stream.table, stream.notes
@@ -80,22 +87,29 @@ def into_rays(
     }
     if setup[0] > 0:
         found["wavelength"] = Quantity(np.asarray(setup[0]), "m")
+    if navigation is not None:
+        found |= navigation(np.nanmedian(np.where(rows >= 0, rows, np.nan), axis=1).astype(int))
+
+    def samples(channel: _Channel, turn: np.ndarray) -> _Samples:
+        return _Samples(path.absolute(), form, table, rows, channel.receiver, turn, shape[2])
+
     phase = np.where(sent, phases.degrees[rays.pulse], np.nan)
+    unreferred = np.where((rows < 0) | table["referred"][rows], np.nan, phase)
+    if stream.code_is_guessed and np.nan_to_num(unreferred).any():
+        raw, turned = (samples(channels[0], u) for u in (np.nan * unreferred, unreferred))
+        if _coherence(raw) > _CLEARLY * _coherence(turned):
+            notes.append("its burst phases are not used: the echoes are coherent without them")
+            phase, unreferred = 0 * phase, np.nan * unreferred
+        else:
+            notes.append("it names no phase mode and is not cohered, so its burst phases are used")
+    elif stream.code_is_guessed:
+        notes.append("it is not cohered but gives no burst phases, so it is taken as it is")
     if np.nan_to_num(phase).any():
         found["tx_phase"] = Quantity(phase, "degrees")
-    elif table["coded"][rows[rows >= 0]].mean() > 0.5:
+    elif table["coded"][rows[rows >= 0]].mean() > 0.5 and not stream.code_is_guessed:
         notes.append("it names a phase code but gives no phases, so far echoes will pass for noise")
-    unreferred = np.where((rows < 0) | table["referred"][rows], 0.0, phase)
-    end = _full_scale(table["end"][rows[rows >= 0]], turned=bool(unreferred.any()))
-    cubes = [
-        Cube(
-            shape,
-            _Samples(path.absolute(), form, table, rows, c.receiver, unreferred, shape[2]),
-            1,
-            end,
-        )
-        for c in channels
-    ]
+    end = _full_scale(table["end"][rows[rows >= 0]], turned=bool(np.nan_to_num(unreferred).any()))
+    cubes = [Cube(shape, samples(channel, unreferred), 1, end) for channel in channels]
     attrs = stream.attrs | {"start_time": _start(table[0], times[0, 0])}
     cube_v = cubes[1] if cubes[1:] else None
     vertical = channels[0].role == V
@@ -115,7 +129,7 @@ class _Samples:
     rows: np.ndarray
     receiver: np.ndarray
     unreferred: np.ndarray
-    """Degrees of transmit phase that are still in the samples."""
+    """Degrees of transmit phase that are still in the samples of receiver 0; NaN for none."""
     n_gates: int
 
     def __call__(self, rays: slice, pulses: slice) -> np.ndarray:
@@ -124,11 +138,24 @@ class _Samples:
         with self.path.open("rb") as file, np.errstate(all="ignore"):
             for ray, pulse in np.argwhere((rows >= 0) & (self.receiver[rows] >= 0)).tolist():
                 row = rows[ray, pulse]
-                gates = self.form.gates(file, self.table[row], int(self.receiver[row]))
-                if turn := unreferred[ray, pulse]:
+                header, receiver = self.table[row], int(self.receiver[row])
+                gates = self.form.gates(file, header, receiver)
+                turn = unreferred[ray, pulse] + header["apart"][receiver]
+                if abs(turn) > 0:
                     gates = gates * np.exp(-1j * np.radians(turn))
                 samples[ray, pulse, : gates.size] = gates
         return samples
+
+
+def _coherence(samples: _Samples) -> float:
+    """The size of the correlation between neighbouring samples, summed over a few rays' gates."""
+    total = 0.0
+    for ray in np.unique(np.linspace(0, len(samples.rows) - 1, _PROBED_RAYS).astype(int)):
+        z = samples(slice(ray, ray + 1), slice(_DWELL))[0]
+        z = z[np.isfinite(z).any(axis=1)]
+        with np.errstate(all="ignore"):
+            total += np.abs(np.nansum(np.sign(z[:-1].conj() * z[1:]), axis=0)).sum()
+    return total
 
 
 def _mended_angles(angles: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
@@ -136,8 +163,7 @@ def _mended_angles(angles: np.ndarray, name: str, notes: list[str]) -> np.ndarra
     if not known.any():
         notes.append(f"the pulses have no {name}; 0 is assumed")
         return np.zeros(angles.size)
-    unwrapped = np.unwrap(angles[known], period=360)
-    return np.interp(np.arange(angles.size), np.flatnonzero(known), unwrapped)
+    return interpolated(angles, known)
 
 
 def _commonest_setup(stream: Stream, form: Format) -> tuple[tuple, np.ndarray]:
@@ -231,8 +257,7 @@ def _rays(
         raise BayesrvError("holds no whole ray" + (": it is cut short" if stream.cut else ""))
     start, size, stretches = np.array(found).T
     check_shape(start.size, int(size.max()), 1)
-    sent = np.arange(size.max()) < size[:, None]
-    index = start[:, None] + np.arange(size.max()) * sent
+    index, sent = padded(start, size)
     return _Rays(np.where(sent, kept[index], -1), stretches)
 
 

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from bayesrv.errors import BayesrvError
-from bayesrv.limits import MAX_DAMAGED, MAX_FILE_PULSES
+from bayesrv.limits import MAX_DAMAGED, MAX_FILE_PULSES, MAX_GATES
 
 PULSE = np.dtype(
     [
@@ -38,12 +38,14 @@ PULSE = np.dtype(
         ("stated", "f8"),  # degrees of transmit phase, as commanded,
         ("burst", "f8"),  # as measured,
         ("change", "f8"),  # and as measured for the pulse before, less that for this one
+        ("apart", "f4", 4),  # degrees by which each receiver's burst leads that of receiver 0
         ("levels", "i4"),  # index of the `Levels` in force
         ("setup", "i4"),  # index of its wavelength and gates
     ]
 )
 H, V, CROSS, RECEIVER = range(4)
 """Places in `Levels.noise` and `Levels.dbz0`; receiver k has the place ``RECEIVER + k``."""
+_N_GATES = (PULSE.names or ()).index("n_gates")
 _BATCH = 4096
 _CHUNK = 2**16
 
@@ -69,6 +71,8 @@ class Stream:
     damaged: int = 0
     """Places at which bytes had to be skipped."""
     cut: bool = False
+    code_is_guessed: bool = False
+    """Pulses are marked as coded only because their samples are said to hold the burst's phase."""
     levels: list[Levels] = field(default_factory=list)
     """The last is in force."""
     setups: dict[tuple[Any, ...], int] = field(default_factory=dict)
@@ -77,14 +81,21 @@ class Stream:
     _batches: list[np.ndarray] = field(default_factory=list)
 
     def add(self, *values: Any, setup: tuple[Any, ...]) -> None:
-        """Note a pulse, by the fields of `PULSE` but the last two."""
+        """Note a pulse, by the fields of `PULSE` but the last three."""
+        if (n_gates := values[_N_GATES]) > MAX_GATES:
+            raise BayesrvError(f"{n_gates:,} gates, past the limit of {MAX_GATES:,}")
         if len(self._rows) == _BATCH:
             self._batches.append(np.array(self._rows, PULSE))
             self._rows.clear()
             if len(self._batches) * _BATCH >= MAX_FILE_PULSES:
                 raise BayesrvError(f"more pulses than the limit of {MAX_FILE_PULSES:,}")
         number = self.setups.setdefault(setup, len(self.setups))
-        self._rows.append((*values, len(self.levels) - 1, number))
+        self._rows.append((*values, 0.0, len(self.levels) - 1, number))
+
+    @property
+    def n_pulses(self) -> int:
+        """How many have been added so far."""
+        return len(self._batches) * _BATCH + len(self._rows)
 
     def note(self, text: str) -> None:
         """Have `text` warned of, once."""
