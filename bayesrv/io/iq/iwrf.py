@@ -19,7 +19,16 @@ from bayesrv.io.iq import sigmet_float
 from bayesrv.io.iq.contents import Contents
 from bayesrv.io.iq.georeference import Navigation
 from bayesrv.io.iq.pulses.rays import into_rays
-from bayesrv.io.iq.pulses.stream import Format, Levels, Stream, from_decibels, if_set, read_codes
+from bayesrv.io.iq.pulses.stream import (
+    NONE,
+    Damage,
+    Format,
+    Levels,
+    Stream,
+    from_decibels,
+    if_set,
+    read_codes,
+)
 
 _FIRST_ID, _N_KINDS = 0x77770000, 0x3E8
 _RADAR, _PROCESSING, _CALIBRATION, _PULSE, _RVP8 = 0x02, 0x05, 0x08, 0x0C, 0x70
@@ -44,20 +53,20 @@ _FOR_ZERO = np.float32(1e-20)
 _CODED = (2, 3)
 _BURST_PHASES = 172
 """Where a pulse has the burst phase of four receivers, and then the change in each."""
-_SENT_V, _SENT_BOTH, _NONE = 0, 3, -1
+_SENT_V, _SENT_BOTH = 0, 3
 _SWITCHED, _TURNS = 6, (2, 3, 4, 9)
 # By transmit and receive mode, the receivers of co-polar (H, V) after a pulse marked H, and V.
 _RECEIVERS = {
-    1: ((0, _NONE), (0, _NONE)),  # H alone
-    2: ((0, _NONE), (_NONE, 0)),  # alternating, one receiver
-    3: ((0, _NONE), (_NONE, 0)),  # alternating, a co-polar and a cross-polar receiver
-    4: ((0, _NONE), (_NONE, 1)),  # alternating, an H and a V receiver
+    1: ((0, NONE), (0, NONE)),  # H alone
+    2: ((0, NONE), (NONE, 0)),  # alternating, one receiver
+    3: ((0, NONE), (NONE, 0)),  # alternating, a co-polar and a cross-polar receiver
+    4: ((0, NONE), (NONE, 1)),  # alternating, an H and a V receiver
     5: ((0, 1), (0, 1)),  # simultaneous
     6: ((0, 1), (1, 0)),  # simultaneous, the receivers changing places
-    7: ((0, _NONE), (0, _NONE)),  # H sent, an H and a V receiver
-    8: ((_NONE, 1), (_NONE, 1)),  # V sent, likewise
-    9: ((0, _NONE), (_NONE, 1)),  # H, H, V, V, likewise
-    10: ((_NONE, 0), (_NONE, 0)),  # V alone
+    7: ((0, NONE), (0, NONE)),  # H sent, an H and a V receiver
+    8: ((NONE, 1), (NONE, 1)),  # V sent, likewise
+    9: ((0, NONE), (NONE, 1)),  # H, H, V, V, likewise
+    10: ((NONE, 0), (NONE, 0)),  # V alone
 }
 # By polarisation, the mode that stands in for a missing one, with one receiver and with more.
 _IMPLIED = {1: (1, 7), 2: (10, 8), 3: (2, 0), 4: (5, 5), 5: (2, 9)}
@@ -76,7 +85,7 @@ def read_iwrf(path: Path, *, channel: int | str | None = None, **gathering: Any)
     """Pass once over the packets of a file, and describe its rays."""
     scanner = _Scanner(channel)
     with path.open("rb") as file:
-        scanner.scan(file, path.stat().st_size)
+        scanner.stream.scan(file, MARKER, scanner.read_packet)
         table = scanner.stream.table
         scanner.check()
         _read_bursts(file, table)
@@ -115,23 +124,18 @@ class _Scanner:
         """Pulses by mode and by whether they are marked V, where the marks must tell them apart."""
         self.stream.levels.append(self.levels())
 
-    def scan(self, file: BinaryIO, size: int) -> None:
-        position: int | None = 0
-        after_pulse = False
-        while position is not None and position < size:
-            file.seek(position)
-            head = file.read(_LEAST_BYTES[_PULSE])
-            order, kind, length = _prefix(head) or ("<", 0, 0)
-            if kind and position + length <= size:
-                if kind != _PULSE:
-                    self.note(order, kind, head + file.read(min(length, 2048) - min(length, 256)))
-                if kind != _PULSE or self.add_pulse(order, head, position, length):
-                    position, after_pulse = position + length, kind == _PULSE
-                    continue
-            # Where no packet starts, the pulse before may have lost bytes and run on into others.
-            spoilt = after_pulse and not kind and len(head) >= 8
-            position = self.stream.skip_damage(file, position + 1, MARKER, spoils_last=spoilt)
-            after_pulse = False
+    def read_packet(self, file: BinaryIO, position: int, size: int) -> int:
+        """Take in the packet at `position`, and return where it ends."""
+        file.seek(position)
+        head = file.read(_LEAST_BYTES[_PULSE])
+        order, kind, length = _prefix(head) or ("<", 0, 0)
+        if not kind or position + length > size:
+            raise Damage(nothing_starts=not kind and len(head) >= 8)
+        if kind == _PULSE:
+            self.add_pulse(order, head, position, length)
+        else:
+            self.note(order, kind, head + file.read(min(length, 2048) - min(length, 256)))
+        return position + length
 
     def note(self, order: str, kind: int, packet: bytes) -> None:
         def at(offset: int, layout: str) -> tuple[Any, ...]:
@@ -176,7 +180,7 @@ class _Scanner:
         dbz0 = (*(self.dbz0[place] for place in places), *(math.nan,) * 4)
         return Levels(noise, dbz0, self.zdr_offset, self.phidp_offset, self.dwell)
 
-    def add_pulse(self, order: str, head: bytes, position: int, length: int) -> bool:
+    def add_pulse(self, order: str, head: bytes, position: int, length: int) -> None:
         """Add a pulse to the stream, unless its header cannot be right."""
         radar, *values = _PULSE_HEADER[order].unpack_from(head)
         seconds, nanoseconds, counter, volume, sweep, elevation, azimuth, before, after = values[:9]
@@ -184,10 +188,10 @@ class _Scanner:
         scale, offset, n_burst, first_gate, gate_spacing, stated_phase = values[23:]
         n_burst = 0 if n_burst == -9999 else n_burst
         if encoding not in _SAMPLE_TYPES or not 0 < n_channels <= 4 or n_gates < 1 or n_burst < 0:
-            return False
+            raise Damage
         pair = 2 * int(_SAMPLE_TYPES[encoding][1])
         if len(head) + pair * n_channels * (n_burst + n_gates) > length:
-            return False
+            raise Damage
         unnamed_code = not self.phase_mode and cohered == 0
         self.stream.code_is_guessed |= unnamed_code
         self.radars[radar] += 1
@@ -202,7 +206,7 @@ class _Scanner:
         wavelength = self.wavelengths[min(self.wavelengths)] if self.wavelengths else 0.0
         self.stream.add(
             *(position + len(head) + pair * n_burst, pair * (n_burst + n_gates), n_channels),
-            *(r if r < n_channels else _NONE for r in self.receivers(n_channels, mark)),
+            *(r if r < n_channels else NONE for r in self.receivers(n_channels, mark)),
             *(n_gates, encoding + _BIG_ENDIAN * (order == ">"), scale, offset, end),
             *(counter % 2**32, seconds, nanoseconds, round(before, 9), round(after, 9), False),
             *(azimuth, elevation, -1 if sweep < 0 else max(volume, 0) * 2**31 + sweep, moving == 1),
@@ -210,7 +214,6 @@ class _Scanner:
             *(p if abs(p) <= 720 else 0.0 for p in (stated_phase, values[15], values[19])),
             setup=(wavelength, first_gate, gate_spacing) if known else (wavelength,),
         )
-        return True
 
     def receivers(self, n_channels: int, mark: int) -> tuple[int, int]:
         """Which receivers hold co-polar H and V after a pulse with this mark of polarisation."""
@@ -234,7 +237,7 @@ class _Scanner:
             self.stream.note("it does not say whether receiver 1 is co-polar V, so H is used alone")
         if in_turn:
             self.marks[0, mark == _SENT_V] += 1
-        return _NONE if in_turn and mark == _SENT_V else 0, _NONE
+        return NONE if in_turn and mark == _SENT_V else 0, NONE
 
     def check(self) -> None:
         """Refuse pulses that would be taken for one series, and are not."""

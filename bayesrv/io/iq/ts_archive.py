@@ -17,7 +17,16 @@ from bayesrv.errors import BayesrvError
 from bayesrv.io.iq import sigmet_float
 from bayesrv.io.iq.contents import Contents
 from bayesrv.io.iq.pulses.rays import into_rays
-from bayesrv.io.iq.pulses.stream import Format, Levels, Stream, from_decibels, if_set, read_codes
+from bayesrv.io.iq.pulses.stream import (
+    NONE,
+    Damage,
+    Format,
+    Levels,
+    Stream,
+    from_decibels,
+    if_set,
+    read_codes,
+)
 
 MARKER = re.compile(rb"rvp(?:8|ts)Pulse(Info|Hdr) start")
 _START = re.compile(rb"[\0\s]{0,64}" + MARKER.pattern)
@@ -27,16 +36,11 @@ _BLOCK_BYTES = (1024, 2**15)
 """Enough for the usual block of a pulse, and for the longest of a file."""
 _TURN = 2**16
 _H_ONLY, _V_ONLY, _ALTERNATING, _SIMULTANEOUS = range(4)
-_NONE = -1
 _HYBRID, _GAP, _BLANKED = 1 << 1, 1 << 1, 1 << 5
 """Bits of ``iFlags``: the first in the block of the file, the others in that of a pulse."""
 _PROBED, _CO_POLAR = 256, 2.0
 """Over this many pulses, a receiver with this many times the other's power is the co-polar one."""
 _BURST_SAMPLES, _FIRST_MASK_BIT = 2, 2
-
-
-class _Damage(Exception):
-    """A block that cannot be what the processor wrote."""
 
 
 def recognise(head: bytes) -> bool:
@@ -76,7 +80,7 @@ def read_ts_archive(
 
     scanner, form = _Scanner(burst_samples, 2 ** (phase_bits or 16)), Format(ranges, decode)
     with path.open("rb") as file:
-        scanner.scan(file, path.stat().st_size)
+        scanner.stream.scan(file, MARKER, scanner.read_block)
         _choose_clock(scanner.stream.table, scanner.infos)
         _find_co_polar(file, form, scanner, h_polar_bit)
     if phase_bits is None and len(scanner.phases) > 1 and max(scanner.phases) < 2**8:
@@ -88,9 +92,9 @@ def _numbers(block: dict[str, str], key: str) -> list[float]:
     try:
         numbers = [float(word) for word in block.get(key, "").split()]
     except ValueError:
-        raise _Damage from None
+        raise Damage from None
     if not all(abs(number) < 1e18 for number in numbers):
-        raise _Damage
+        raise Damage
     return numbers
 
 
@@ -100,9 +104,9 @@ def _number(block: dict[str, str], key: str, default: float | None = None) -> fl
     try:
         number = float(block[key])
     except (KeyError, ValueError):
-        raise _Damage from None
+        raise Damage from None
     if not abs(number) < 1e18:
-        raise _Damage
+        raise Damage
     return number
 
 
@@ -137,7 +141,7 @@ def _levels(block: dict[str, str], alternating: bool) -> Levels:
         try:
             return [*(float(word) for word in block.get(key, "").split()), *[math.nan] * 4][:4]
         except ValueError:
-            raise _Damage from None
+            raise Damage from None
 
     noise, calibrated = (
         np.array([*map(from_decibels, decibels(key))]) for key in ("fNoiseDBm", "fNoiseCalib")
@@ -168,36 +172,30 @@ class _Scanner:
     phases: set[int] = field(default_factory=set)
     """The values of ``iTxPhase`` in coded pulses."""
 
-    def scan(self, file: BinaryIO, size: int) -> None:
-        position: int | None = 0
-        after_pulse = False
-        while position is not None and position < size:
-            for length in _BLOCK_BYTES:
-                file.seek(position)
-                text = file.read(length)
-                start = _START.match(text)
-                end = _END.search(text) if start else None
-                if end or not start:
-                    break
-            try:
-                # Text from two blocks means that the end of the first is missing.
-                if not start or not end or MARKER.search(text, start.end(), end.start()):
-                    raise _Damage
-                block = dict(_LINE.findall(text[: end.start()].decode("latin-1")))
-                samples = position + end.end()
-                if start[1] == b"Info":
-                    self.note(block)
-                    position, after_pulse = samples, False
-                else:
-                    position, after_pulse = self.add_pulse(block, samples, size), True
-            except _Damage:
-                if len(text) < 64 and not text.strip(b"\0\r\n "):
-                    return
-                # Where no block starts, the pulse before may have lost bytes and run on.
-                spoilt = after_pulse and not start and len(text) >= 32
-                onward = position + (start.end() if start else 1)
-                position = self.stream.skip_damage(file, onward, MARKER, spoils_last=spoilt)
-                after_pulse = False
+    def read_block(self, file: BinaryIO, position: int, size: int) -> int:
+        """Take in the block at `position`, and return where it or its samples end."""
+        for length in _BLOCK_BYTES:
+            file.seek(position)
+            text = file.read(length)
+            start = _START.match(text)
+            end = _END.search(text) if start else None
+            if end or not start:
+                break
+        if not start:
+            if len(text) < 64 and not text.strip(b"\0\r\n "):
+                return size
+            raise Damage(nothing_starts=len(text) >= 32)
+        try:
+            # Text from two blocks means that the end of the first is missing.
+            if not end or MARKER.search(text, start.end(), end.start()):
+                raise Damage
+            block = dict(_LINE.findall(text[: end.start()].decode("latin-1")))
+            if start[1] != b"Info":
+                return self.add_pulse(block, position + end.end(), size)
+            self.note(block)
+        except Damage:
+            raise Damage(skip=start.end()) from None
+        return position + end.end()
 
     def note(self, block: dict[str, str]) -> None:
         self.infos.append(_Info(block))
@@ -218,15 +216,15 @@ class _Scanner:
             n_burst = int(once[1]) if once[1:] and once[0] == 9999 else _BURST_SAMPLES
         end = position + 4 * n_samples * n_channels
         if not 0 < n_channels <= 4 or not 0 <= n_burst < n_samples or end > size:
-            raise _Damage
+            raise Damage
         info, flags = self.infos[-1], int(_number(block, "iFlags", 0))
         second = min(n_channels - 1, 1)
         odd = int(_number(block, "iPolarBits", 0)) % 2
         receivers = {
-            _H_ONLY: (0, _NONE),
-            _V_ONLY: (_NONE, second),
-            _ALTERNATING: (_NONE, second) if odd else (0, _NONE),
-            _SIMULTANEOUS: (0, second or _NONE),
+            _H_ONLY: (0, NONE),
+            _V_ONLY: (NONE, second),
+            _ALTERNATING: (NONE, second) if odd else (0, NONE),
+            _SIMULTANEOUS: (0, second or NONE),
         }[int(info.polarisation)]
         fraction = _number(block, "iMSecUTC", 0)
         # LROSE's writer puts nanoseconds where the milliseconds belong.
@@ -286,7 +284,7 @@ def _find_co_polar(file: BinaryIO, form: Format, scanner: _Scanner, h_bit: int |
         table["v"][mode == _V_ONLY] = 0
     if not (turns := mode == _ALTERNATING).any():
         return
-    odd = table["h"] == _NONE
+    odd = table["h"] == NONE
     if odd[turns].all() or not odd[turns].any():
         raise BayesrvError("it has alternating H and V, but iPolarBits does not say which is which")
     found = stronger(turns & ~odd), stronger(turns & odd)
@@ -298,8 +296,8 @@ def _find_co_polar(file: BinaryIO, form: Format, scanner: _Scanner, h_bit: int |
         )
     sent_h = odd == bool(h_bit)
     of_v = 0 if found == (0, 0) else np.minimum(table["n_receivers"] - 1, 1)
-    table["h"][turns] = np.where(sent_h, 0, _NONE)[turns]
-    table["v"][turns] = np.where(sent_h, _NONE, of_v)[turns]
+    table["h"][turns] = np.where(sent_h, 0, NONE)[turns]
+    table["v"][turns] = np.where(sent_h, NONE, of_v)[turns]
 
 
 def _ranges(resolution: float, mask: bytes, skipped: int, n_gates: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What one pass over a pulse-by-pulse file yields: a table of pulse headers."""
 
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -46,8 +47,20 @@ PULSE = np.dtype(
 H, V, CROSS, RECEIVER = range(4)
 """Places in `Levels.noise` and `Levels.dbz0`; receiver k has the place ``RECEIVER + k``."""
 _N_GATES = (PULSE.names or ()).index("n_gates")
+NONE = -1
+"""In place of the number of a receiver."""
 _BATCH = 4096
 _CHUNK = 2**16
+
+
+class Damage(Exception):
+    """Bytes that cannot be what the radar wrote."""
+
+    def __init__(self, *, nothing_starts: bool = False, skip: int = 1) -> None:
+        self.nothing_starts = nothing_starts
+        """They are not even the start of a packet or a block."""
+        self.skip = skip
+        """Bytes to pass before looking for the next one."""
 
 
 class Levels(NamedTuple):
@@ -102,12 +115,30 @@ class Stream:
         if text not in self.notes:
             self.notes.append(text)
 
-    def skip_damage(
-        self, file: BinaryIO, position: int, marker: re.Pattern[bytes], *, spoils_last: bool
-    ) -> int | None:
+    def scan(
+        self, file: BinaryIO, marker: re.Pattern[bytes], read: Callable[[BinaryIO, int, int], int]
+    ) -> None:
+        """Pass once over `file`, and after any damage go on from the next `marker`.
+
+        ``read(file, position, size)`` takes in one packet or block of a file of `size` bytes. It
+        returns where the next one starts, or raises `Damage`.
+        """
+        size = file.seek(0, os.SEEK_END)
+        position: int | None = 0
+        after_pulse = False
+        while position is not None and position < size:
+            before = self.n_pulses
+            try:
+                following: int | None = read(file, position, size)
+            except Damage as damage:
+                # Where nothing starts, the pulse before may have lost bytes and run on.
+                if after_pulse and damage.nothing_starts and self._rows:
+                    self._rows.pop()
+                following = self._next_marker(file, position + damage.skip, marker)
+            position, after_pulse = following, self.n_pulses > before
+
+    def _next_marker(self, file: BinaryIO, position: int, marker: re.Pattern[bytes]) -> int | None:
         """The first `marker` from `position` on, or None if the file ends before one."""
-        if spoils_last and self._rows:
-            self._rows.pop()
         if self.damaged >= MAX_DAMAGED:
             raise BayesrvError(f"damaged in more than {MAX_DAMAGED:,} places")
         while True:
