@@ -88,7 +88,7 @@ def read_iwrf(path: Path, *, channel: int | str | None = None, **gathering: Any)
         scanner.stream.scan(file, MARKER, scanner.read_packet)
         table = scanner.stream.table
         scanner.check()
-        _read_bursts(file, table)
+        scanner.stream.apart = _read_bursts(file, table)
     stream, navigation = scanner.stream, scanner.navigation
     stream.attrs |= navigation.point(stream)
     gathering |= {"channel": channel, "navigation": navigation.of_rays}
@@ -259,8 +259,8 @@ def _end(encoding: int, scale: float, offset: float) -> float:
     return scale if encoding == _SIGMET else math.nan
 
 
-def _read_bursts(file: BinaryIO, table: np.ndarray) -> None:
-    """Find each receiver's burst phase in raw, coded pulses.
+def _read_bursts(file: BinaryIO, table: np.ndarray) -> np.ndarray | None:
+    """Put the burst phase of raw, coded pulses into `table`, and return `Stream.apart`.
 
     It is that of the last burst sample if this varies, as in LROSE, and otherwise the header's.
     A receiver whose phases never vary has none of its own.
@@ -288,7 +288,9 @@ def _read_bursts(file: BinaryIO, table: np.ndarray) -> None:
     table["burst"][rows] = phases[:, 0]
     if not varies(phases)[0]:
         phases = -np.cumsum(changes, axis=0)
-    table["apart"][rows] = (phases - phases[:, :1]) % 360 * (varies(phases) & varies(phases)[0])
+    apart = np.zeros((table.size, 4), np.float32)
+    apart[rows] = (phases - phases[:, :1]) % 360 * (varies(phases) & varies(phases)[0])
+    return apart if apart.any() else None
 
 
 def _ranges(setup: tuple[Any, ...], n_gates: int) -> np.ndarray:

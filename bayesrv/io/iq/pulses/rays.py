@@ -91,9 +91,13 @@ def into_rays(
         found |= navigation(np.nanmedian(np.where(rows >= 0, rows, np.nan), axis=1).astype(int))
 
     def samples(channel: _Channel, turn: np.ndarray) -> _Samples:
-        return _Samples(path.absolute(), form, table, rows, channel.receiver, turn, shape[2])
+        if stream.apart is not None:
+            turn = turn + stream.apart[rows, channel.receiver[rows]]
+        receiver = channel.receiver
+        return _Samples(path.absolute(), form, table, rows, receiver, np.nan_to_num(turn), shape[2])
 
     phase = np.where(sent, phases.degrees[rays.pulse], np.nan)
+    # NaN marks the pulses whose samples are to be left as they are, in every receiver.
     unreferred = np.where((rows < 0) | table["referred"][rows], np.nan, phase)
     if stream.code_is_guessed and np.nan_to_num(unreferred).any():
         raw, turned = (samples(channels[0], u) for u in (np.nan * unreferred, unreferred))
@@ -129,7 +133,7 @@ class _Samples:
     rows: np.ndarray
     receiver: np.ndarray
     unreferred: np.ndarray
-    """Degrees of transmit phase that are still in the samples of receiver 0; NaN for none."""
+    """Degrees of transmit phase that are still in the samples."""
     n_gates: int
 
     def __call__(self, rays: slice, pulses: slice) -> np.ndarray:
@@ -138,10 +142,8 @@ class _Samples:
         with self.path.open("rb") as file, np.errstate(all="ignore"):
             for ray, pulse in np.argwhere((rows >= 0) & (self.receiver[rows] >= 0)).tolist():
                 row = rows[ray, pulse]
-                header, receiver = self.table[row], int(self.receiver[row])
-                gates = self.form.gates(file, header, receiver)
-                turn = unreferred[ray, pulse] + header["apart"][receiver]
-                if abs(turn) > 0:
+                gates = self.form.gates(file, self.table[row], int(self.receiver[row]))
+                if turn := unreferred[ray, pulse]:
                     gates = gates * np.exp(-1j * np.radians(turn))
                 samples[ray, pulse, : gates.size] = gates
         return samples

@@ -39,7 +39,6 @@ PULSE = np.dtype(
         ("stated", "f8"),  # degrees of transmit phase, as commanded,
         ("burst", "f8"),  # as measured,
         ("change", "f8"),  # and as measured for the pulse before, less that for this one
-        ("apart", "f4", 4),  # degrees by which each receiver's burst leads that of receiver 0
         ("levels", "i4"),  # index of the `Levels` in force
         ("setup", "i4"),  # index of its wavelength and gates
     ]
@@ -86,6 +85,8 @@ class Stream:
     cut: bool = False
     code_is_guessed: bool = False
     """Pulses are marked as coded only because their samples are said to hold the burst's phase."""
+    apart: np.ndarray | None = None
+    """(pulse, receiver) degrees by which each receiver's burst leads that of receiver 0."""
     levels: list[Levels] = field(default_factory=list)
     """The last is in force."""
     setups: dict[tuple[Any, ...], int] = field(default_factory=dict)
@@ -94,7 +95,7 @@ class Stream:
     _batches: list[np.ndarray] = field(default_factory=list)
 
     def add(self, *values: Any, setup: tuple[Any, ...]) -> None:
-        """Note a pulse, by the fields of `PULSE` but the last three."""
+        """Note a pulse, by the fields of `PULSE` but the last two."""
         if (n_gates := values[_N_GATES]) > MAX_GATES:
             raise BayesrvError(f"{n_gates:,} gates, past the limit of {MAX_GATES:,}")
         if len(self._rows) == _BATCH:
@@ -103,7 +104,7 @@ class Stream:
             if len(self._batches) * _BATCH >= MAX_FILE_PULSES:
                 raise BayesrvError(f"more pulses than the limit of {MAX_FILE_PULSES:,}")
         number = self.setups.setdefault(setup, len(self.setups))
-        self._rows.append((*values, 0.0, len(self.levels) - 1, number))
+        self._rows.append((*values, len(self.levels) - 1, number))
 
     @property
     def n_pulses(self) -> int:
