@@ -16,6 +16,7 @@ _DATE = re.compile(
     r"(?: *(?:Z|UTC|GMT))?(?: *([-+ ])(\d\d?)(?::?(\d\d))?)?(?: *(?:Z|UTC|GMT))?",
     re.IGNORECASE | re.ASCII,
 )
+EPOCH = np.datetime64(0, "s")
 _MOST_SECONDS = 9e9
 """From 1970, either way: about as far as nanoseconds in 64 bits reach."""
 
@@ -46,6 +47,11 @@ def as_times(seconds: ArrayLike, origin: float = 0.0) -> np.ndarray:
     micro = np.round((fraction + origin % 1) * 1e6).astype(np.int64)
     micro += (whole + origin // 1).astype(np.int64) * 10**6
     return np.where(known, (micro * 1000).astype("datetime64[ns]"), np.datetime64("NaT", "ns"))
+
+
+def as_seconds(times: np.ndarray, origin: np.datetime64 | None = None) -> np.ndarray:
+    """Seconds from `origin`, or else from the earliest of `times`; NaN where there is no time."""
+    return (times - (np.fmin.reduce(times) if origin is None else origin)) / np.timedelta64(1, "s")
 
 
 def decode_times(values: np.ndarray, units: str, origins: Iterable[str] = ()) -> np.ndarray:

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from bayesrv.errors import BayesrvError
-from bayesrv.io.sweeps.volume import signed, text
+from bayesrv.io.sweeps.volume import signed, word
+from bayesrv.io.times import as_seconds
 from bayesrv.radar.platform import beam_vector
 
 _GAP = 1.8
@@ -34,9 +35,7 @@ class View(NamedTuple):
 
     def limits(self, fields: Iterable[np.ndarray]) -> tuple[float, ...]:
         """Left, right, bottom and top of a window on the radar and on the echo in `fields`."""
-        echo = np.isfinite(
-            self.arrange(np.where(np.any([np.isfinite(x) for x in fields], 0), 0, np.nan))
-        )
+        echo = self.arrange(np.any([np.isfinite(field) for field in fields], axis=0)) == 1
         found: list[float] = []
         for corners in (self.x, self.y):
             low, high = corners.min(), corners.max()
@@ -52,7 +51,7 @@ class View(NamedTuple):
 
 def view_for(data: xr.Dataset) -> Callable[[xr.Dataset], View]:
     """The view that suits the scan."""
-    if "pointing" in text(data["sweep_mode"].values) or is_vertical(data):
+    if "pointing" in word(data, "sweep_mode") or is_vertical(data):
         return against_time
     return section if "elevation" in data.dims or turns_about_track(data) else plan
 
@@ -65,12 +64,10 @@ def is_vertical(data: xr.Dataset) -> bool:
 
 def turns_about_track(data: xr.Dataset) -> bool:
     """Whether the antenna turns about an aircraft's fuselage, as a tail radar's does."""
-    kind, axis = (
-        text(data[x].values) if x in data else "" for x in ("platform_type", "primary_axis")
-    )
+    kind, axis = word(data, "platform_type"), word(data, "primary_axis")
     if axis.startswith("axis_y"):
         return kind not in ("fixed", "vehicle") and data["time"].size > 2
-    turns = text(data["sweep_mode"].values) == "elevation_surveillance"
+    turns = word(data, "sweep_mode") == "elevation_surveillance"
     return turns and kind.startswith("aircraft") and data["time"].size > 2
 
 
@@ -92,7 +89,7 @@ def section(data: xr.Dataset) -> View:
 
 def against_time(data: xr.Dataset) -> View:
     """Range against time, or against the number of the ray if there are no times."""
-    seconds = (data["time"].values - np.fmin.reduce(data["time"].values)) / np.timedelta64(1, "s")
+    seconds = as_seconds(data["time"].values)
     stamps, counts = np.unique(seconds, return_counts=True)
     timed = stamps.size > 1 and bool(np.isfinite(stamps).all())
     order = np.argsort(seconds, kind="stable") if timed else np.arange(seconds.size)

@@ -18,7 +18,7 @@ from bayesrv.io.sweeps.odim.attributes import attrs_of, numbered
 from bayesrv.io.sweeps.packing import Packing
 from bayesrv.io.sweeps.pulsing import describe, positive
 from bayesrv.io.sweeps.quantities import quantity_attrs
-from bayesrv.io.sweeps.volume import assemble, check_size, halfway, number, text
+from bayesrv.io.sweeps.volume import above_horizon, assemble, check_size, halfway, number, text
 from bayesrv.io.times import as_times
 
 _INSTRUMENT = {
@@ -68,7 +68,7 @@ def _sweep(scan: h5py.Group, how: dict[str, Any]) -> xr.Dataset:
         "time": as_times(rays["timestamp"] / 1e6),
         "range": ("range", ranges.astype(np.float32), {"units": "meters"}),
         "azimuth": ("time", azimuth),
-        "elevation": ("time", np.where(elevation > 270, elevation - 360, elevation)),
+        "elevation": ("time", above_horizon(elevation)),
     }
     kind = text(attrs_of(scan, "what").get("scan_type", "")).upper()
     in_elevation = kind == "RHI" or ("elevation" not in how and "azimuth" in how)

@@ -76,6 +76,12 @@ def load(group: netCDF4.Dataset) -> xr.Dataset:
     return xr.Dataset(data, xr.Coordinates(coords, indexes={}), attrs_of(group))
 
 
+def read_table(path: Path) -> xr.Dataset:
+    """What `load` gives of the root of a file."""
+    with netcdf_file(path) as file:
+        return load(file)
+
+
 def in_our_units(name: str, variable: xr.Variable, kind: str) -> xr.Variable:
     """`variable` in m, degrees, s or Hz. Only the range is refused for a unit that is unknown."""
     factor, stated = 1.0, text(variable.attrs.get("units", ""))

@@ -7,11 +7,13 @@ import xarray as xr
 from scipy.signal import savgol_filter
 
 from bayesrv.io.speeds import speed_factor
-from bayesrv.io.sweeps.volume import SITE, TRACK, number, ray_dimension, signed, site_of, text
+from bayesrv.io.sweeps.volume import SITE, TRACK, number, ray_dimension, signed, site_of, text, word
+from bayesrv.io.times import as_seconds
 from bayesrv.radar.platform import PRIMARY_AXES, beam_vector, earth_angles
 
 _VELOCITY = ("eastward_velocity", "northward_velocity", "vertical_velocity")
 _ANGLES = ("rotation", "tilt", "heading", "pitch", "roll")
+_FLYING = ("aircraft", "satellite")
 _TAIL_RADARS = ("aircraft_tail", "aircraft_fore", "aircraft_aft")
 _UNDECLARED_FILLS = (-999, -9999, -32768)
 _EQUATOR, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_99e-3  # WGS 84
@@ -51,66 +53,54 @@ class Motion(NamedTuple):
 
 def motion_of(sweep: xr.Dataset, volume: xr.DataTree) -> Motion | None:
     """The motion during `sweep`, one of `volume`'s. None for a radar at rest with true angles."""
-    kind = text(sweep["platform_type"].values).lower() if "platform_type" in sweep else "fixed"
-    flies = kind.startswith(("aircraft", "satellite"))
+    kind = word(sweep, "platform_type").lower()
     flagged = text(volume.attrs.get("platform_is_mobile", "")).lower() == "true"
-    tracked = any(name in sweep.variables for name in TRACK.values())
-    stated = any(name in sweep.variables for name in _VELOCITY)
-    if not (flies or flagged or tracked or stated or kind in ("ship", "vehicle")):
+    navigated = any(name in sweep.variables for name in (*TRACK.values(), *_VELOCITY))
+    if not (flagged or navigated or kind.startswith((*_FLYING, "ship", "vehicle"))):
         return None
-
-    seconds = (sweep["time"].values - np.fmin.reduce(sweep["time"].values)) / np.timedelta64(1, "s")
+    seconds = as_seconds(sweep["time"].values)
     position = _position(sweep, site_of(volume), seconds)
-    travels = np.hypot(*np.ptp(position[:, :2], axis=0)) > (
-        0 if flies or kind == "ship" else _WANDER
-    )
-    velocity = np.stack([_bridged(seconds, _speed(sweep, name)) for name in _VELOCITY], axis=-1)
-    # Some writers put zeros where they know no velocity.
-    is_blank = not velocity[:, :2].any() and (
-        flies or np.ptp(position[:, :2], axis=0).max() > _WANDER
-    )
-    from_track = bool(np.isnan(velocity[:, :2]).any() or is_blank)
-    # A vehicle's radar is nearly always parked, and so is any whose own track stands still.
-    parked = not (flies or travels) and (
-        tracked or not (kind == "ship" or flagged) or kind == "vehicle"
-    )
-    if from_track and travels:
-        velocity = np.stack(
-            [_rate(seconds, *axis) for axis in zip(position.T, _WINDOWS, strict=True)], axis=-1
-        )
-    elif from_track:
-        velocity = np.full(position.shape, 0.0 if parked else np.nan)
-    else:
-        if np.isnan(velocity[:, 2]).any():
-            velocity[:, 2] = np.nan_to_num(_rate(seconds, position[:, 2], _WINDOWS[2])) * (
-                not parked
-            )
-        velocity += [_correction(sweep, name) for name in _VELOCITY]
-        # The course is the heading plus the drift, so their corrections turn the velocity.
-        turn = np.radians(_correction(sweep, "heading") + _correction(sweep, "drift"))
-        course = (velocity[:, 1] + 1j * velocity[:, 0]) * np.exp(1j * turn)
-        velocity[:, 0], velocity[:, 1] = course.imag, course.real
-
+    velocity, from_track = _velocity(sweep, kind, flagged, position, seconds)
     azimuth, elevation, notes = _direction(sweep, kind, seconds)
-    known = bool(np.isfinite(velocity).all())
-    if known and np.abs(velocity).max() < _AT_REST:
-        turned = beam_vector(azimuth, elevation) - beam_vector(sweep["azimuth"], sweep["elevation"])
-        if not (np.abs(turned) > 1e-4).any() and np.abs(position[:, :2]).max() <= _WANDER:
-            return None
-    if not known:
+    if velocity is None:
         notes.append(
             "the radar is on a moving platform, but neither eastward_velocity and "
             "northward_velocity nor a track say how it moves"
         )
-    return Motion(
-        azimuth,
-        elevation,
-        position,
-        velocity if known else None,
-        _correction(sweep, "range"),
-        from_track and known and bool(travels),
-        tuple(notes),
-    )
+    elif np.abs(velocity).max() < _AT_REST and np.abs(position[:, :2]).max() <= _WANDER:
+        stored = beam_vector(sweep["azimuth"].values, sweep["elevation"].values)
+        if not (np.abs(beam_vector(azimuth, elevation) - stored) > 1e-4).any():
+            return None
+    shift = _correction(sweep, "range")
+    return Motion(azimuth, elevation, position, velocity, shift, from_track, tuple(notes))
+
+
+def _velocity(
+    sweep: xr.Dataset, kind: str, flagged: bool, position: np.ndarray, seconds: np.ndarray
+) -> tuple[np.ndarray | None, bool]:
+    """The platform's velocity if anything gives it, and whether that is the track."""
+    flies, extent = kind.startswith(_FLYING), np.hypot(*np.ptp(position[:, :2], axis=0))
+    travels = extent > (0 if flies or kind == "ship" else _WANDER)
+    # A vehicle's radar is nearly always parked, and so is any whose own track stands still.
+    tracked = any(name in sweep.variables for name in TRACK.values())
+    may_rest = tracked or kind == "vehicle" or not (kind == "ship" or flagged)
+    parked = may_rest and not (flies or travels)
+    rates = np.zeros(position.shape)
+    if not parked:
+        rates = np.stack([_rate(seconds, *x) for x in zip(position.T, _WINDOWS, strict=True)], -1)
+
+    stated = np.stack([_bridged(seconds, _speed(sweep, name)) for name in _VELOCITY], axis=-1)
+    # Some writers put zeros where they know no velocity.
+    is_blank = not stated[:, :2].any() and (flies or extent > _WANDER)
+    if is_blank or np.isnan(stated[:, :2]).any():
+        known = (travels or parked) and np.isfinite(rates).all()
+        return (rates, bool(travels)) if known else (None, False)
+    stated = np.where(np.isnan(stated), np.nan_to_num(rates), stated)
+    east, north, up = (stated + [_correction(sweep, name) for name in _VELOCITY]).T
+    # The course is the heading plus the drift, so their corrections turn the velocity.
+    turn = np.radians(_correction(sweep, "heading") + _correction(sweep, "drift"))
+    course = (north + 1j * east) * np.exp(1j * turn)
+    return np.stack([course.imag, course.real, up], axis=-1), False
 
 
 def _per_ray(sweep: xr.Dataset, name: str) -> np.ndarray:
@@ -199,7 +189,7 @@ def _direction(
         azimuth.any() or elevation.any()
     ):
         missing = ["rotation", "tilt", *missing]
-    axis = text(sweep["primary_axis"].values).lower() if "primary_axis" in sweep else ""
+    axis = word(sweep, "primary_axis").lower()
     axis = axis or ("axis_y_prime" if kind in _TAIL_RADARS else "axis_z")
     notes = []
     if missing or axis not in PRIMARY_AXES:

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.constants import speed_of_light
 
 from bayesrv.io.speeds import speed_factor
-from bayesrv.io.sweeps.volume import ray_dimension, text
+from bayesrv.io.sweeps.volume import ray_dimension, text, word
 from bayesrv.radar.echo import fold_together
 
 VARIABLES = ("nyquist_velocity", "prt", "prt_ratio", "prt_middle", "prt_mode", "frequency")
@@ -165,7 +165,7 @@ def pulsing_of(sweep: xr.Dataset, fastest: float, nyquist: float | None = None) 
         and not same_speed(limit, float(np.median(stated)))
     ):
         return Pulsing(per_ray, ())
-    mode = text(sweep["prt_mode"].values) if "prt_mode" in sweep else ""
+    mode = word(sweep, "prt_mode")
     return Pulsing(per_ray, _implied(limit, singles, _ratio(sweep), mode))
 
 

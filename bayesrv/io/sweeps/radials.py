@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesrv.errors import BayesrvError
-from bayesrv.io.sweeps.netcdf import in_our_units, load, netcdf_file
+from bayesrv.io.sweeps.netcdf import in_our_units, read_table
 from bayesrv.io.sweeps.volume import number
 from bayesrv.io.sweeps.zenith import profiles_of
 
@@ -19,8 +19,7 @@ _NAMES = {
 
 def read_radials(path: Path) -> xr.DataTree:
     """Read the sweep. ``firstGateRange`` is taken as the range to the centre of the first gate."""
-    with netcdf_file(path) as file:
-        table = load(file)
+    table = read_table(path)
     first, step = (
         number(in_our_units("range", table.variables[name], "length").values)
         for name in ("firstGateRange", "gateSize")

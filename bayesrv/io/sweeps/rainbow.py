@@ -15,7 +15,7 @@ from bayesrv.errors import BayesrvError
 from bayesrv.io.sweeps.packing import Packing
 from bayesrv.io.sweeps.pulsing import describe
 from bayesrv.io.sweeps.quantities import quantity_attrs
-from bayesrv.io.sweeps.volume import assemble, halfway, number
+from bayesrv.io.sweeps.volume import above_horizon, assemble, halfway, number
 from bayesrv.io.times import as_times, epoch_seconds
 
 
@@ -57,7 +57,7 @@ def _sweep(header: dict[str, Any], sensor: dict[str, Any], in_elevation: bool) -
     held = np.full(n_rays, stated("posangle"))
     if in_elevation:
         variables["sweep_mode"] = "rhi"
-        moving = np.where(moving > 270, moving - 360, moving)
+        moving = above_horizon(moving)
     first = number(header.get("start_range", header.get("startrange"))) or 0.0
     ranges = 1e3 * (first + stated("rangestep") * (np.arange(n_gates) + 0.5))
     speed = number(header.get("antspeed"))

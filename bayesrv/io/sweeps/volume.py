@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesrv.errors import BayesrvError
-from bayesrv.io.times import as_times, epoch_seconds
+from bayesrv.io.times import EPOCH, as_seconds, as_times, epoch_seconds
 from bayesrv.limits import MAX_LOADED_BYTES
 
 SITE = ("latitude", "longitude", "altitude")
@@ -71,9 +71,9 @@ def with_track(sweeps: list[xr.Dataset], root: xr.Dataset) -> list[xr.Dataset]:
         or any(x.dtype.kind != "M" or x.ndim != 1 for x in times)
     ):
         return sweeps
-    seconds = (np.concatenate(times) - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    seconds = as_seconds(np.concatenate(times), EPOCH)
     names = ("time_coverage_start", "time_coverage_end")
-    start, end = (epoch_seconds(text(root[x].values)) if x in root else None for x in names)
+    start, end = (epoch_seconds(word(root, x)) for x in names)
     # The coverage is stated in whole seconds, so the rays' own times are better where they agree.
     first, last = np.fmin.reduce(seconds), np.fmax.reduce(seconds)
     start = first if start is None or abs(first - start) <= 1 else start
@@ -189,6 +189,17 @@ def text(value: Any) -> str:
         return joined.decode("latin-1").strip("\0 ")
 
 
+def word(sweep: xr.Dataset, name: str) -> str:
+    """The text of the variable `name`; empty if there is none."""
+    return text(sweep.variables[name].values) if name in sweep.variables else ""
+
+
+def first_known(values: np.ndarray) -> float | None:
+    """The first of `values` that is a finite number."""
+    values = np.ravel(values)
+    return number(values[np.isfinite(values)] if values.dtype.kind == "f" else values)
+
+
 def number(value: Any) -> float | None:
     """A header value as a number, if it is or begins with a finite one, be it text or an array."""
     try:
@@ -207,6 +218,11 @@ def signed(angle: np.ndarray) -> np.ndarray:
 def halfway(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The angle at the centre of each ray, whichever way the antenna turned."""
     return start + signed(stop - start) / 2
+
+
+def above_horizon(elevation: np.ndarray) -> np.ndarray:
+    """An elevation that was stored from 0 to 360 degrees, negative below the horizon."""
+    return np.where(elevation > 270, elevation - 360, elevation)
 
 
 def check_size(n_values: int) -> None:
@@ -254,7 +270,7 @@ def conform(sweep: xr.Dataset, index: int) -> xr.Dataset:
         sweep = sweep.assign_coords(time=(ray, as_times(np.nan_to_num(sweep["time"].values))))
 
     azimuth, elevation = sweep["azimuth"].values, sweep["elevation"].values
-    mode = text(sweep["sweep_mode"].values) if "sweep_mode" in sweep else ""
+    mode = word(sweep, "sweep_mode")
     mode = mode.lower() if mode.lower() in _MODES else _scan_mode(azimuth, elevation)
     in_elevation = "rhi" in mode or mode == "elevation_surveillance"
     if "sweep_fixed_angle" not in sweep or sweep["sweep_fixed_angle"].isnull().all():
@@ -324,9 +340,5 @@ def assemble(
 
 def site_of(dataset: xr.Dataset | xr.DataTree) -> list[float | None]:
     """Latitude, longitude and altitude, or None; a moving platform gives its first position."""
-    site = []
-    for name in SITE:
-        name = name if name in dataset.variables else TRACK[name]
-        values = np.ravel(dataset.variables[name].values if name in dataset.variables else ())
-        site.append(number(values[np.isfinite(values)] if values.dtype.kind == "f" else values))
-    return site
+    places = (dataset.variables.get(name, dataset.variables.get(TRACK[name])) for name in SITE)
+    return [None if place is None else first_known(place.values) for place in places]

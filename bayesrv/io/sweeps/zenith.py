@@ -12,8 +12,8 @@ import xarray as xr
 
 from bayesrv.errors import BayesrvError
 from bayesrv.io.speeds import speed_factor
-from bayesrv.io.sweeps.netcdf import in_our_units, load, netcdf_file, ray_times
-from bayesrv.io.sweeps.volume import SITE, assemble, noted, number, text
+from bayesrv.io.sweeps.netcdf import in_our_units, ray_times, read_table
+from bayesrv.io.sweeps.volume import SITE, assemble, first_known, noted, number, text
 from bayesrv.io.units import unit_factor
 
 # Names are compared in lower case, without underscores and spaces.
@@ -30,8 +30,7 @@ _MEASURE = re.compile(r"\s*(?:\+/?-|\N{PLUS-MINUS SIGN})?\s*([-+]?[\d.]+(?:[eE][
 
 def read_zenith(path: Path) -> xr.DataTree:
     """Read the whole table as one sweep."""
-    with netcdf_file(path) as file:
-        return profiles_of(load(file))
+    return profiles_of(read_table(path))
 
 
 def profiles_of(table: xr.Dataset) -> xr.DataTree:
@@ -76,7 +75,7 @@ def profiles_of(table: xr.Dataset) -> xr.DataTree:
     for name, place in zip(SITE, places, strict=True):
         if place is not None and place.dims == (ray,) and place.max() > place.min():
             sweep[name] = ("time", _signed(place))
-    site = [None if place is None else number(_known(_signed(place))) for place in places]
+    site = [None if place is None else first_known(_signed(place)) for place in places]
     return noted(assemble([sweep], site, table.attrs), notes)
 
 
@@ -151,7 +150,3 @@ def _signed(place: xr.Variable) -> np.ndarray:
     """The values, negative if their unit says south or west, as in ``"97.5 W"``."""
     words = re.split(r"[\s_]", text(place.attrs.get("units", "")).lower())
     return place.values * (-1.0 if words[-1] in ("s", "w", "south", "west") else 1.0)
-
-
-def _known(values: np.ndarray) -> np.ndarray:
-    return np.ravel(values)[np.isfinite(np.ravel(values))]

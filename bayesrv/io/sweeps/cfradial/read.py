@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesrv.errors import BayesrvError
-from bayesrv.io.sweeps.netcdf import load, netcdf_file, ray_times
+from bayesrv.io.sweeps.netcdf import ray_times, read_table
 from bayesrv.io.sweeps.volume import (
     SITE,
     assemble,
@@ -35,9 +35,7 @@ _LAYOUT = ("sweep_start_ray_index", "sweep_end_ray_index", "ray_n_gates", "ray_s
 
 def read_cfradial(path: Path) -> xr.DataTree:
     """Read a whole file into memory, with the rays in the file's order."""
-    with netcdf_file(path) as file:
-        table = load(file)
-    return volume_of_table(table)
+    return volume_of_table(read_table(path))
 
 
 def volume_of_table(table: xr.Dataset) -> xr.DataTree:

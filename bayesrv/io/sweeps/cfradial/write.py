@@ -21,7 +21,7 @@ import xarray as xr
 from bayesrv.io.sweeps.cfradial.read import DELAY, GATE_NYQUIST, OWN_GATES
 from bayesrv.io.sweeps.netcdf import PACKING_ATTRS, netcdf_file
 from bayesrv.io.sweeps.original import same
-from bayesrv.io.sweeps.pulsing import positive, prfs_of, wavelength_of
+from bayesrv.io.sweeps.pulsing import positive, prfs_of, same_speed, wavelength_of
 from bayesrv.io.sweeps.quantities import companions_of
 from bayesrv.io.sweeps.volume import (
     SITE,
@@ -32,7 +32,9 @@ from bayesrv.io.sweeps.volume import (
     ray_dimension,
     sweeps_of,
     text,
+    word,
 )
+from bayesrv.io.times import as_seconds
 from bayesrv.status import Status
 
 Place = tuple[slice, np.ndarray]
@@ -65,9 +67,7 @@ def write_cfradial(tree: xr.DataTree, path: Path) -> list[str]:
     ranges = [sweep["range"].values.astype(np.float32) for sweep in sweeps]
     axis = np.unique(np.concatenate(ranges))
     start = text(tree["time_coverage_start"].values)
-    seconds = [
-        (s["time"].values - np.datetime64(start[:-1])) / np.timedelta64(1, "s") for s in sweeps
-    ]
+    seconds = [as_seconds(sweep["time"].values, np.datetime64(start[:-1])) for sweep in sweeps]
     order = np.argsort([np.fmin.reduce(own) for own in seconds], kind="stable")
     edges = np.cumsum([0] + [seconds[i].size for i in order])
     places = [
@@ -231,7 +231,7 @@ def _put(
 def _with_prt_mode(sweep: xr.Dataset) -> xr.Dataset:
     """`sweep` with the mode and the ratio that its pulsing implies: readers assume "fixed"."""
     prfs, wavelength = prfs_of(sweep), wavelength_of(sweep)
-    mode = text(sweep["prt_mode"].values) if "prt_mode" in sweep else ""
+    mode = word(sweep, "prt_mode")
     # A result of `invert` knows its pulses, and its Nyquist velocity is a limit of the search.
     if not prfs or (mode and "noise_power" in sweep):
         return sweep
@@ -242,7 +242,7 @@ def _with_prt_mode(sweep: xr.Dataset) -> xr.Dataset:
         if order < 1.5:
             return sweep.assign(prt_mode=several or "fixed")
         # One PRF cannot reach that Nyquist velocity. Two in the ratio N : N + 1 reach N times it.
-        if order > 5.5 or abs(order / round(order) - 1) > 0.04:
+        if order > 5.5 or not same_speed(order, round(order)):
             return sweep.drop_vars("prt_ratio", errors="ignore").assign(prt_mode=several or "")
         ratio = round(order) / (round(order) + 1)
     sweep = sweep.assign(prt_mode=several or ("dual" if len(prfs) < 3 else "staggered"))
@@ -377,7 +377,7 @@ def _write_other(
         if alike and (found[0].encoding.get(WHOLE_VOLUME) or name.startswith("radar_")):
             _put(file, name, (), found[0].values, attrs)
         elif kinds == {"U"}:
-            words = [text(sweep[name].values) if name in sweep else "" for sweep in sweeps]
+            words = [word(sweep, name) for sweep in sweeps]
             _put(file, name, ("sweep",), words, attrs)
         else:
             first = [rays.start for rays, _ in places]

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from bayesrv.io.sweeps.volume import number, text
+from bayesrv.io.sweeps.volume import number, text, word
 
 FOLD_LIMITS = ("fold_limit_lower", "fold_limit_upper")
 FIELD_ATTRS = (
@@ -139,6 +139,6 @@ def instrument_attrs(sweep: xr.Dataset) -> dict[str, Any]:
         how.pop("rpm", None)
     if (power := usual(_POWER)) is not None and power < 200:
         how["nomTXpower"] = 10 ** (power / 10 - 6)
-    mode = text(sweep["polarization_mode"].values) if "polarization_mode" in sweep else ""
+    mode = word(sweep, "polarization_mode")
     modes = {cfradial: odim for odim, cfradial in _POLARISATION.items()}
     return how | ({"polmode": modes[mode]} if mode in modes else {})

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesrv.errors import BayesrvError
-from bayesrv.io.sweeps.volume import halfway, number, signed, text
+from bayesrv.io.sweeps.volume import above_horizon, halfway, number, signed, text
 from bayesrv.io.times import as_times, epoch_seconds
 
 
@@ -70,8 +70,7 @@ class Geometry:
             listed = self.per_ray(self.where, "angles")
             start = None if listed is None else listed[0]
         if start is not None:
-            centre = start if stop is None else halfway(start, stop)
-            return np.where(centre > 270, centre - 360, centre)
+            return above_horizon(start if stop is None else halfway(start, stop))
         if not self.in_elevation:
             return self._held("where/elangle")
         first, last = (number(self.where.get(name)) for name in ("startel", "stopel"))

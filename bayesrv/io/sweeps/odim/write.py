@@ -44,6 +44,7 @@ from bayesrv.io.sweeps.volume import (
     sweeps_of,
     text,
 )
+from bayesrv.io.times import EPOCH, as_seconds
 
 _NODATA, _UNDETECT = -9999.0, -8888.0
 _COPOLAR = {"SNRH": "SNRHC", "SNRV": "SNRVC"}
@@ -168,7 +169,7 @@ def _write_sweep(
     group: h5py.Group, sweep: xr.Dataset, how: dict[str, Any], order: list[str]
 ) -> None:
     azimuth, elevation = (sweep[name].values.astype(float) for name in ("azimuth", "elevation"))
-    seconds = (sweep["time"].values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    seconds = as_seconds(sweep["time"].values, EPOCH)
     turns = np.abs(signed(np.diff(azimuth[np.isfinite(azimuth)])))
     half = np.median(turns) / 2 if turns.size and "azimuth" in sweep.dims else 0.0
     start, stop = (azimuth - half) % 360, (azimuth + half) % 360
