@@ -27,6 +27,8 @@ from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.io.results import open_result, save
 from bayesrv.io.sweeps.odim.geometry import Geometry
 from bayesrv.io.sweeps.opening import open_sweeps
+from bayesrv.io.sweeps.platform import motion_of
+from bayesrv.io.sweeps.pulsing import stated_nyquist
 from bayesrv.io.sweeps.volume import field_names, sweeps_of
 from bayesrv.io.times import decode_times
 from tests import sweep_files as files
@@ -153,6 +155,22 @@ def profiles(path, rng):
     files.write_netcdf(path, mutated_table({name: table[name] for name in names}, rng), **attrs)
 
 
+def platform(path, rng):
+    """An aircraft's navigation, or a cloud radar's chirps, beside a table that is sound."""
+    table = files.cfradial_items(4, 4)
+    if rng.random() < 0.3:
+        chirps = {"MaxVel": (("chirp",), [9.0, 5], {}), "RngOffs": (("chirp",), [0, 2], {})}
+        items = mutated_table(chirps | {name: table[name] for name in ("time", "range")}, rng)
+        files.write_netcdf(path, items | {"velocity": table["velocity"]})
+        return
+    names = ("latitude", "longitude", "altitude", "eastward_velocity", "northward_velocity")
+    names += ("rotation", "tilt", "heading", "roll")
+    items = {name: (("time",), 10 + np.arange(9) / 1e3, {}) for name in names}
+    items |= {"georefs_applied": (("time",), np.zeros(9, "i1"), {}), "time": table["time"]}
+    items = mutated_table(items | {"tilt_correction": ((), 0.5, {})}, rng)
+    files.write_netcdf(path, table | items, platform_type=pick(("ship", "aircraft_tail"), rng))
+
+
 def check_file(write, folder, rng):
     path = folder / "fuzzed"
     while True:
@@ -169,6 +187,9 @@ def check_file(write, folder, rng):
     for sweep in sweeps_of(tree):
         assert sweep["time"].dtype.kind == "M" and np.isfinite(sweep["range"]).all()
         assert sweep["time"].shape == sweep["azimuth"].shape == sweep["elevation"].shape
+        if (motion := motion_of(sweep, tree)) is not None:
+            assert motion.velocity is None or np.isfinite(motion.velocity).all()
+        stated_nyquist(sweep)
         for name in field_names(sweep):
             assert sweep[name].shape == (sweep["time"].size, sweep["range"].size)
     for suffix in (".nc", ".h5") if rng.random() < 0.25 else ():
@@ -227,6 +248,7 @@ def out_of_time(*_):
 def main(n_files=400, first_seed=0):
     writers = {"ODIM": odim, "CfRadial 1": cfradial, "CfRadial 2": cfradial2}
     writers |= {"NetCDF profiles": profiles, "GAMIC": gamic, "Rainbow": rainbow}
+    writers["platform, chirps"] = platform
     checks = {name: (partial(check_file, write), n_files) for name, write in writers.items()}
     checks["ODIM geometry"] = check_geometry, 125 * n_files
     checks["time units"] = check_times, 125 * n_files

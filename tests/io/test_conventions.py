@@ -1,5 +1,7 @@
 """What we write is valid in its format, and what others write in their own way is understood."""
 
+from pathlib import Path
+
 import h5py
 import netCDF4
 import numpy as np
@@ -72,6 +74,15 @@ def test_odim_ties_companions_and_keeps_their_names(tmp_path):
         assert field_names(sweeps_of(open_result(tmp_path / name))[0]) == field_names(
             made_up_sweep()
         )
+
+
+def test_a_stored_result_with_linked_companions_still_opens():
+    """It is `made_up_result` of four rays and three gates, and is never rewritten."""
+    (found,) = sweeps_of(open_result(Path(__file__).parents[1] / "formats" / "result-2-linked.h5"))
+    expected = made_up_sweep(np.arange(0.0, 360, 90), n_gates=3)
+    assert field_names(found) == field_names(expected)
+    for name in field_names(expected):
+        assert_allclose(found[name], expected[name])
 
 
 def test_companions_follow_their_field_into_odims_name_and_unit(tmp_path):

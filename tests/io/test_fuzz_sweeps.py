@@ -14,5 +14,5 @@ def test_damaged_sweep_files_are_read_or_refused():
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     rows = [list(map(int, row.split()[-4:-1])) for row in run.stdout.splitlines()[1:]]
-    assert len(rows) == 8 and all(read > 2 and failed == 0 for read, _, failed in rows)
+    assert len(rows) == 9 and all(read > 2 and failed == 0 for read, _, failed in rows)
     assert sum(refused for _, refused, _ in rows) > 100
