@@ -21,7 +21,7 @@ _LONG_TABLE = 40
 """Past this many files, the table leaves out those with nothing to report."""
 
 
-def add_batch_options(parser: argparse.ArgumentParser) -> None:
+def add_batch_options(parser: argparse.ArgumentParser, *, odim: bool = True) -> None:
     """Add the inputs, the output and the choice of cluster; `run_batch` reads them."""
     parser.add_argument("inputs", nargs="+", metavar="IN", help="files, or folders of them")
     parser.add_argument(
@@ -29,23 +29,34 @@ def add_batch_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
     many = parser.add_argument_group("many files")
-    many.add_argument("--odim", action="store_true", help="fill the folder with ODIM, not CfRadial")
+    if odim:
+        many.add_argument(
+            "--odim", action="store_true", help="fill the folder with ODIM, not CfRadial"
+        )
+    parser.set_defaults(odim=False)
     cluster = many.add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=int, metavar="N", help="start N local Dask workers")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="use this running Dask scheduler")
 
 
 def run_batch(
-    function: Callable[..., Any], args: argparse.Namespace, options: dict[str, Any]
+    function: Callable[..., Any],
+    args: argparse.Namespace,
+    options: dict[str, Any],
+    *,
+    writes: bool = False,
 ) -> int:
-    """Save ``function(path, progress=..., **options)`` for each input; return the exit status."""
+    """Save ``function(path, progress=..., **options)`` for each input; return the exit status.
+
+    A function that `writes` makes its own file: see `Task`.
+    """
     from bayesrv.atomic import check_output
     from bayesrv.io.results import ODIM_ENDINGS
     from bayesrv.pipeline.archive import Job, Task, plan
 
     if args.workers is not None and args.workers < 1:
         raise BayesrvError(f"--workers must be 1 or more, got {args.workers}")
-    task = Task(function, _portable(options), args.overwrite)
+    task = Task(function, _portable(options), args.overwrite, writes)
     source, output = Path(args.inputs[0]), Path(args.output)
     to_folder = output.is_dir() or str(args.output).endswith(("/", os.sep))
     if to_folder or len(args.inputs) > 1 or source.is_dir():

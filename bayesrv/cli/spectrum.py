@@ -1,32 +1,53 @@
-"""Write the spectra of a file with their errors, or draw those of one gate.
+"""Write Doppler spectra with their errors and moments, or draw those of one gate.
 
-An output that ends in .nc gets every gate, or those that --ray and --gate pick. A picture shows one
-gate's ACF with its Gaussian fit, and its spectrum with an error band.
+Takes I/Q, or the averaged spectra of a cloud radar, a profiler or an MRR. From spectra it also
+finds the noise and the peaks, and unfolds their velocities. An output that ends in .nc gets every
+gate, or those that --ray and --gate pick. A .png, .pdf or .svg shows one gate.
 """
 
 import argparse
-import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayesrv.cli.options import add_file_options, add_reader_options, reader_options
+from bayesrv.cli.batch import add_batch_options, run_batch
+from bayesrv.cli.options import add_reader_options, assignment, reader_options
 from bayesrv.errors import BayesrvError
 from bayesrv.status import Status
 
 if TYPE_CHECKING:
     from bayesrv.radar.recording import Recording
 
+_NEIGHBOURS = 16
+"""Rays on either side that help to unfold the one that is drawn."""
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_file_options(parser, "a file of I/Q", "a .nc file, or a .png, .pdf or .svg of one gate")
+    add_batch_options(parser, odim=False)
     add = parser.add_argument
     add("--ray", type=_span, metavar="R", help="from 0, or START:STOP[:STEP] (default: all)")
     add("--gate", type=_span, metavar="G", help="likewise")
-    add("--model", metavar="NAME|FILE", help="a radar's model file")
+    add("--model", metavar="NAME|FILE", help="a radar's model file, for I/Q")
     add("--max-velocity", type=float, metavar="M/S", help="the largest speed considered")
-    add("--noise-power", type=float, metavar="P", help="in units of I^2 + Q^2")
+    add("--noise-power", type=float, metavar="P", help="as I^2 + Q^2, or summed over the bins")
     add_reader_options(parser)
+
+    # Here --var takes a bare name too, so it replaces that of the readers of I/Q.
+    group = parser.add_argument_group("files of spectra", conflict_handler="resolve")
+    add = group.add_argument
+    add(
+        "--var",
+        action="append",
+        type=lambda text: assignment(text) if "=" in text else text,
+        metavar="NAME",
+        help="the variable that holds the spectra, once for each chirp. For arrays of I/Q, "
+        "ROLE=NAME[:UNIT] as in invert",
+    )
+    add("--averages", type=float, metavar="N", help="periodograms in each (default: estimated)")
+    add("--floor", choices=("kept", "subtracted"), help="the noise in them (default: estimated)")
+    add("--velocity-unit", metavar="UNIT", help="of their axis, such as m/s")
+    add("--nyquist", type=float, metavar="M/S", help="for an axis that is cropped, or not a speed")
+    add("--decibels", action="store_const", const=True, help="they are in dB")
+    add("--linear", action="store_const", const=False, dest="decibels", help="they are not")
 
 
 def _span(text: str) -> int | slice:
@@ -40,45 +61,89 @@ def _span(text: str) -> int | slice:
     return span
 
 
-def run(args: argparse.Namespace) -> None:
-    import numpy as np
+def run(args: argparse.Namespace) -> int:
+    from bayesrv.pipeline.doppler.run import write_spectra
 
-    from bayesrv import load_model, open_iq
-    from bayesrv.arguments import require_positive
-    from bayesrv.atomic import atomic_output, check_output
-    from bayesrv.io.reading import naming
-    from bayesrv.pipeline.spectra import pick, write_spectra
+    given = args.var or []
+    args.variables = [each for each in given if not isinstance(each, str)]
+    of_iq = reader_options(args) | {
+        name: getattr(args, name) for name in ("model", "max_velocity", "noise_power")
+    }
+    options = of_iq | {
+        "var": [each for each in given if isinstance(each, str)] or None,
+        "n_averaged": args.averages,
+        "subtracted": args.floor and args.floor == "subtracted",
+        "decibels": args.decibels,
+        "velocity_unit": args.velocity_unit,
+        "nyquist": args.nyquist,
+    }
+    output = Path(args.output)
+    to_folder = output.is_dir() or args.output.endswith("/")
+    many = to_folder or len(args.inputs) > 1 or Path(args.inputs[0]).is_dir()
+    if output.suffix.lower() != ".nc" and not many:
+        return _picture(args, of_iq, options)
+    if not to_folder and output.suffix.lower() in (".png", ".pdf", ".svg"):
+        raise BayesrvError("a picture takes one input; many inputs need an output folder")
+    options |= {"ray": args.ray, "gate": args.gate}
+    status = run_batch(write_spectra, args, options, writes=True)
+    if not many and not status:
+        print(f"wrote {_count(output)} spectra to {args.output}")
+    return status
 
-    whole = Path(args.output).suffix.lower() == ".nc"
-    if not whole and not (isinstance(args.ray, int) and isinstance(args.gate, int)):
-        raise BayesrvError("a picture needs one --ray and one --gate; for more, write a .nc file")
-    guard: dict[str, Any] = {"overwrite": args.overwrite, "inputs": [args.input]}
-    check_output(args.output, **guard)
-    require_positive(noise_power=args.noise_power, max_velocity=args.max_velocity)
-    model = None if args.model is None else load_model(args.model)
-    recording = open_iq(args.input, model=model, **reader_options(args))
-    n_rays, _, n_gates = recording.iq.shape
-    if args.noise_power is not None:
-        recording = replace(recording, noise_power=np.full(n_rays, args.noise_power))
-    limit = getattr(model, "max_velocity", None) if args.max_velocity is None else args.max_velocity
-    with naming(args.input):
-        rays, gates = pick("ray", args.ray, n_rays), pick("gate", args.gate, n_gates)
-    if whole:
-        with atomic_output(args.output, **guard) as partial:
-            shown = sys.stderr.isatty()
-            write_spectra(recording, partial, rays, gates, max_velocity=limit, progress=shown)
-        print(f"wrote {rays.size} x {gates.size} spectra to {args.output}")
-        return
 
+def _count(path: Path) -> str:
+    from bayesrv.io.spectra.results import open_spectra_result
+
+    with open_spectra_result(path) as result:
+        return " x ".join(map(str, result["power"].shape or (1,)))
+
+
+def _picture(args: argparse.Namespace, of_iq: dict[str, Any], options: dict[str, Any]) -> int:
     from matplotlib.figure import Figure
 
     from bayesrv import plot
+    from bayesrv.atomic import check_output
+    from bayesrv.io.reading import naming
+    from bayesrv.io.spectra.opening import holds_spectra
+    from bayesrv.pipeline.doppler.from_iq import open_recording, pick
 
+    if not (isinstance(args.ray, int) and isinstance(args.gate, int)):
+        raise BayesrvError("a picture needs one --ray and one --gate; for more, write a .nc file")
+    (source,) = args.inputs
+    check_output(args.output, overwrite=args.overwrite, inputs=[source])
     figure = Figure(figsize=(11, 4.2), layout="constrained")
-    with naming(args.input):
-        lines = _draw(figure, recording, args.ray, args.gate, limit)
+    with naming(source):
+        if options["var"] or holds_spectra(source):
+            lines = _draw_measured(figure, source, args.ray, args.gate, options)
+        else:
+            recording, limit = open_recording(source, **of_iq)
+            pick("ray", args.ray, recording.iq.shape[0])
+            pick("gate", args.gate, recording.iq.shape[2])
+            lines = _draw(figure, recording, args.ray, args.gate, limit)
     plot.save(figure, args.output, overwrite=args.overwrite)
     print(*lines, f"wrote {args.output}", sep="\n")
+    return 0
+
+
+def _draw_measured(
+    figure: Any, source: str, ray: int, gate: int, options: dict[str, Any]
+) -> list[str]:
+    """Draw one profile of spectra and one gate of it, and describe that gate's peaks."""
+    from bayesrv.pipeline.doppler.run import doppler_spectra
+    from bayesrv.plot.spectra import as_profiles, draw_spectra
+
+    first = max(ray - _NEIGHBOURS, 0)
+    found = doppler_spectra(source, ray=slice(first, ray + _NEIGHBOURS + 1), **options)
+    draw_spectra(figure, found, [], ray=ray, gate=gate, first_ray=first)
+    found, ray_dim, gate_dim = as_profiles(found)
+    one = found.isel({ray_dim: ray - first, gate_dim: gate})
+    names = "peak_power", "peak_velocity", "peak_width"
+    estimate, sd = (one[[name + end for name in names]].to_array().values.T for end in ("", "_sd"))
+    chance = one["peak_alias_probability"].values
+    return [
+        f"peak: {_describe(estimate[k], sd[k])}, alias probability {chance[k]:.2f}"
+        for k in range(int(one["n_peaks"]))
+    ] or ["no peak stands out"]
 
 
 def _draw(
@@ -89,7 +154,7 @@ def _draw(
 
     from bayesrv import estimate_acf, fit_acf, invert_spectrum, plot, spectrum_peaks
     from bayesrv.pipeline.averages import read_ray
-    from bayesrv.pipeline.spectra import FEWEST_SAMPLES, velocity_grid
+    from bayesrv.pipeline.doppler.from_iq import FEWEST_SAMPLES, velocity_grid
     from bayesrv.radar.trips import gather
 
     iq, schedule = read_ray(recording, ray)

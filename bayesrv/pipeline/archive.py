@@ -12,9 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-import xarray as xr
-
-from bayesrv.atomic import PathLike, check_output
+from bayesrv.atomic import PathLike, atomic_output, check_output
 from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.io.reading import damaged, naming
 from bayesrv.io.results import save
@@ -52,9 +50,12 @@ class Outcome(NamedTuple):
 class Task:
     """What is done to every file: ``function(path, progress=..., **options)``, then `save`."""
 
-    function: Callable[..., xr.DataTree]
+    function: Callable[..., Any]
     options: Mapping[str, Any]
     overwrite: bool = False
+    writes: bool = False
+    """For results too large for memory: the function takes a file and its root attributes after
+    the path, and writes that file itself."""
 
     def run(self, job: Job, *, progress: bool = False) -> None:
         """Do one job, or raise."""
@@ -84,9 +85,14 @@ class Task:
     def _make(self, job: Job, digest: str, progress: bool) -> None:
         read = [value for value in self.options.values() if isinstance(value, Path)]
         check_output(job.target, overwrite=self.overwrite, inputs=[job.source, *read])
-        tree = self.function(job.source, progress=progress, **self.options)
-        tree.attrs[JOB_ATTR] = digest
-        save(tree, job.target, overwrite=self.overwrite)
+        if self.writes:
+            with atomic_output(job.target, overwrite=self.overwrite) as partial:
+                attrs = {JOB_ATTR: digest}
+                self.function(job.source, partial, attrs, progress=progress, **self.options)
+            return
+        result = self.function(job.source, progress=progress, **self.options)
+        result.attrs[JOB_ATTR] = digest
+        save(result, job.target, overwrite=self.overwrite)
 
     def _digest(self, source: Path) -> str:
         def stand_in(value: Any) -> str:

@@ -25,6 +25,7 @@ from bayesrv.spectra import lag_data
 from bayesrv.spectra.alias_mass import alias_mass
 from bayesrv.spectra.lag_data import LagData, stack
 from bayesrv.spectra.self_noise import dwell_power, hold_peaks, shortfall
+from bayesrv.spectra.summits import highest
 from bayesrv.status import Status
 
 _NAMES = ("power", "velocity", "width", "clutter")
@@ -262,7 +263,7 @@ class _Problem:
     def modes(self, clutter: bool) -> _Mode:
         axes = self.lags, self.grid, self.wavelength
         gain, power, width = self.data.scan(*axes, clutter, self.data.own_width(*axes, clutter))
-        heights, best = lag_data.peaks(gain, _STARTS)
+        heights, best = highest(gain, _STARTS)
         # Spare slots repeat the best start, so that they cost no extra steps.
         best = jnp.where(jnp.isfinite(heights), best, best[0])
         starts = jnp.stack([power[best] + 1e-6, self.grid[best], width[best]], axis=1)

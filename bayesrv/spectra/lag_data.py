@@ -36,14 +36,6 @@ def resolution(lags: Array, wavelength: Any) -> Array:
     return 1 / jnp.abs(phase_per_velocity(lags, wavelength)).max()
 
 
-def peaks(values: Float[Array, " n"], count: int) -> tuple[Array, Array]:
-    """Heights and indices of the `count` highest local maxima; -inf where there are too few."""
-    padded = jnp.pad(values, 1, constant_values=-jnp.inf)
-    summit = (values > padded[:-2]) & (values >= padded[2:])
-    heights, indices = jax.lax.top_k(jnp.where(summit, values, -jnp.inf), count)
-    return heights, indices
-
-
 def widest_alias(lags: Array, wavelength: Any) -> Array:
     """The Nyquist velocity (m/s) of the shortest lag."""
     return nyquist_velocity(jnp.min(jnp.abs(lags), where=lags != 0, initial=jnp.inf), wavelength)

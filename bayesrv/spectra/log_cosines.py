@@ -18,6 +18,7 @@ from bayesrv.solve import best_step, ridge_root
 from bayesrv.spectra import lag_data
 from bayesrv.spectra.lag_data import LagData, stack
 from bayesrv.spectra.self_noise import PEAKS, hold_peaks
+from bayesrv.spectra.summits import highest
 
 _SHAPE_SD = 3.0
 """Prior SD of the log spectrum about its level: 13 dB."""
@@ -266,7 +267,7 @@ class Problem(NamedTuple):
         moved = stack((real + 1j * imaginary)[:, None] * turn)
         fit = -0.5 * jnp.sum(self.data.whiten(self.data.values[:, None] - moved) ** 2, axis=0)
         own = fit[-shifts[0]]
-        heights, where = lag_data.peaks(jnp.where(shifts == 0, jnp.inf, fit), _ALIASES)
+        heights, where = highest(jnp.where(shifts == 0, jnp.inf, fit), _ALIASES)
         return shifts[where], jax.nn.softmax(heights.at[0].set(own))
 
     def shifted(self, series: Array, shift: Array) -> Array:

@@ -16,6 +16,7 @@ from bayesrv.spectra import lag_data
 from bayesrv.spectra.self_noise import shortfall
 from bayesrv.spectra.spectral import SpectrumPosterior
 from bayesrv.spectra.spectrum import AcfSpectrumPosterior
+from bayesrv.spectra.summits import find_summits
 from bayesrv.status import Status
 
 _FOOT = 0.005
@@ -30,8 +31,8 @@ _MOST_NOISE = 0.25
 """A white part with more of the power than this could as well be a wide echo, and counts."""
 _STEPS = 4.0
 """Noise is nowhere denser than in one PRF's band; this allows for a grid of four such bands."""
-_DIP, _DETECTION = 1.5, lag_data.SIGNIFICANT
-"""SDs by which a peak must stand over the dip towards any higher one, and its power over zero."""
+_DETECTION = lag_data.SIGNIFICANT
+"""SDs by which the power of a peak must stand over zero."""
 
 
 @pytree
@@ -192,42 +193,17 @@ def _significant(spectrum: SpectrumPosterior, inside: Bool[Array, "... bin"]) ->
 def _find(spectrum: SpectrumPosterior, count: int) -> tuple[Array, Array, Array]:
     """The `count` highest summits, the bins that belong to each, and which are real peaks."""
     tallest = spectrum.estimate.max()
-    height, root = spectrum.estimate / tallest, spectrum.root(tallest)
-    index = jnp.arange(height.size)
-    found, summits = lag_data.peaks(height, min(count, height.size))
-
-    def valleys(summit: Array, walls: Bool[Array, " bin"]) -> tuple[Array, Array]:
-        """The lowest bins between `summit` and the nearest of `walls` either way, if any."""
-        left = jnp.max(index, where=walls & (index < summit), initial=-1)
-        right = jnp.min(index, where=walls & (index > summit), initial=index.size)
-        spans = jnp.stack([(index > left) & (index <= summit), (index >= summit) & (index < right)])
-        lowest = jnp.argmin(jnp.where(spans, height, jnp.inf), axis=1)
-        return lowest, jnp.stack([left >= 0, right < index.size])
-
-    def stands_out(summit: Array) -> Array:
-        lowest, walled = valleys(summit, height > height[summit])
-        error = jnp.linalg.norm(root[summit] - root[lowest], axis=1)
-        # The error of a narrow peak's height is mostly that of its width, which is no doubt
-        # that it is there. So a dip to a small share of the height always counts.
-        clear = height[lowest] < jnp.maximum(height[summit] - _DIP * error, 0.2 * height[summit])
-        return jnp.all(clear | ~walled)
-
-    distinct = jnp.isfinite(found) & jax.vmap(stands_out)(summits)
-    others = jnp.zeros(index.size, bool).at[summits].max(distinct)
+    height, index = spectrum.estimate / tallest, jnp.arange(spectrum.estimate.size)
+    summits, distinct, basins = find_summits(height, spectrum.root(tallest), count)
     floor = 2 * jnp.median(height)
 
-    def extent(summit: Array) -> Bool[Array, " bin"]:
-        lowest, walled = valleys(summit, others)
+    def between_feet(summit: Array) -> Bool[Array, " bin"]:
         foot = height < jnp.clip(floor, _FOOT * height[summit], 0.1 * height[summit])
-        ends = foot | jnp.any(
-            walled[:, None] & (index == lowest[:, None] + jnp.array([[0], [1]])), 0
-        )
-        left = jnp.max(index, where=ends & (index < summit), initial=-1)
-        return (index > left) & (
-            index < jnp.min(index, where=ends & (index > summit), initial=index.size)
-        )
+        left = jnp.max(index, where=foot & (index < summit), initial=-1)
+        right = jnp.min(index, where=foot & (index > summit), initial=index.size)
+        return (index > left) & (index < right)
 
-    extents = jax.vmap(extent)(summits)
+    extents = (basins | (index == summits[:, None])) & jax.vmap(between_feet)(summits)
     # An echo too weak to be sure of is still the echo, unless the inversion found nothing.
     only = (jnp.arange(summits.size) == 0) & (spectrum.status[0] & Status.NO_SIGNAL.value == 0)
     return summits, extents, distinct & (_significant(spectrum, extents) | only)

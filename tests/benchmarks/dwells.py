@@ -13,7 +13,7 @@ import numpy as np
 
 import bayesrv
 from bayesrv import Schedule, Status
-from bayesrv.pipeline.spectra import velocity_grid
+from bayesrv.pipeline.doppler.from_iq import velocity_grid
 from bayesrv.solve import jit
 from bayesrv.spectra import lags as lag_module
 from tests import spectra_zoo as zoo

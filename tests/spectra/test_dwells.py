@@ -12,7 +12,7 @@ import bayesrv
 from bayesrv import Status
 from bayesrv.cli import main
 from bayesrv.io.iq.netcdf import to_dataset, write_iq
-from bayesrv.pipeline.spectra import velocity_grid
+from bayesrv.pipeline.doppler.from_iq import velocity_grid
 from bayesrv.simulate import Echo, gates, sweep
 from tests import spectra_zoo as zoo
 from tests import spectral_cases as cases

@@ -1,11 +1,11 @@
 """The spectra of a recording's gates, written to NetCDF a few at a time."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import scipy.linalg  # noqa: F401  Loads JAX's LAPACK, so that its threads can be limited.
 import xarray as xr
@@ -14,9 +14,13 @@ from tqdm import tqdm
 
 from bayesrv import arguments
 from bayesrv.errors import BayesrvError, BayesrvWarning
+from bayesrv.io.iq.opening import open_iq
+from bayesrv.io.locks import LOCK
+from bayesrv.io.spectra.results import FORMAT_ATTR, FROM_IQ, PARTS, in_file, quality, with_errors
 from bayesrv.pipeline.averages import read_ray
 from bayesrv.pipeline.batches import in_threads
 from bayesrv.radar.echo import nyquist_velocity
+from bayesrv.radar.model import ModelLike, load_model
 from bayesrv.radar.recording import Recording
 from bayesrv.radar.schedule import Schedule
 from bayesrv.radar.trips import gather
@@ -24,11 +28,8 @@ from bayesrv.spectra.lags import default_lags, estimate_acf
 from bayesrv.spectra.peaks import spectrum_moments
 from bayesrv.spectra.spectrum import invert_spectrum
 from bayesrv.status import Status
-from bayesrv.tables import flag_attributes
 from bayesrv.version import __version__
 
-FORMAT = 1
-"""Raised whenever a name or a unit in the file changes its meaning."""
 FEWEST_SAMPLES = 4
 _FASTEST = 60.0
 """m/s covered by default on a schedule that could tell faster echoes apart."""
@@ -39,12 +40,6 @@ _QUANTITIES = {
     "power": ("power of the echo, in units of |iq|^2", "1"),
     "mean_velocity": ("power-weighted mean velocity, positive away", "m s-1"),
     "width": ("power-weighted SD of the velocity", "m s-1"),
-}
-_PARTS = {
-    "": "",
-    "_sd": "posterior SD of the ",
-    "_low": "lower end of the 90% interval of the ",
-    "_high": "upper end of the 90% interval of the ",
 }
 
 
@@ -64,24 +59,44 @@ def velocity_grid(schedules: list[Schedule], limit: float | None) -> np.ndarray:
 
 def pick(kind: str, wanted: int | slice | None, count: int) -> np.ndarray:
     """The indices of the rays or gates that are `wanted`: one, a slice, or all."""
-    every = np.arange(count)
-    chosen = every[every == wanted] if isinstance(wanted, int) else every[wanted or slice(None)]
+    every, wanted = np.arange(count), slice(None) if wanted is None else wanted
+    chosen = every[wanted] if isinstance(wanted, slice) else every[every == wanted]
     if not chosen.size:
-        shown = wanted if isinstance(wanted, int) else "in that span"
+        shown = "in that span" if isinstance(wanted, slice) else wanted
         raise BayesrvError(f"there is no {kind} {shown}: the {kind}s are 0 to {count - 1}")
     return chosen
 
 
-def write_spectra(
+def open_recording(
+    source: Any,
+    *,
+    model: ModelLike | None = None,
+    noise_power: float | None = None,
+    max_velocity: float | None = None,
+    **reader_options: Any,
+) -> tuple[Recording, float | None]:
+    """The recording with any stated noise, and the largest speed that is to be considered."""
+    arguments.require_positive(noise_power=noise_power, max_velocity=max_velocity)
+    setup = None if model is None else load_model(model)
+    recording = open_iq(source, model=setup, **reader_options)
+    if noise_power is not None:
+        recording = replace(recording, noise_power=np.full(recording.iq.shape[0], noise_power))
+    return recording, getattr(setup, "max_velocity", None) if max_velocity is None else max_velocity
+
+
+def write_gates(
     recording: Recording,
     path: Path,
-    rays: np.ndarray,
-    gates: np.ndarray,
+    attrs: Mapping[str, Any],
     *,
+    ray: int | slice | None,
+    gate: int | slice | None,
     max_velocity: float | None,
     progress: bool,
 ) -> None:
-    """Invert the `gates` of the `rays` into a new file, in memory that does not grow with them."""
+    """Invert the gates that are picked into a new file, in memory that does not grow with them."""
+    n_rays, _, n_gates = recording.iq.shape
+    rays, gates = pick("ray", ray, n_rays), pick("gate", gate, n_gates)
     sent = np.isfinite(recording.pulse_time[rays]).sum(axis=1) >= FEWEST_SAMPLES
     if not sent.any():
         raise BayesrvError("the rays have too few pulses for a spectrum")
@@ -95,7 +110,12 @@ def write_spectra(
             BayesrvWarning,
             stacklevel=2,
         )
-    _header(recording, rays, gates, grid, noise).to_netcdf(path, engine="netcdf4")
+    header = _header(recording, rays, gates, grid, noise).assign_attrs(attrs)
+    each = "ray", "range"
+    fields = quality(each, "flags of any bin")
+    for name, (meaning, units) in _QUANTITIES.items():
+        dims = (*each, "velocity") if name == "spectrum" else each
+        fields |= with_errors(name, dims, meaning, units)
     bar = tqdm(total=sent.sum() * gates.size, unit="gate", disable=not progress, leave=False)
 
     def blocks() -> Iterator[tuple]:
@@ -110,14 +130,15 @@ def write_spectra(
         found = _invert_block(series, schedule, grid, noise[row], size)
         return (row, slice(start, start + len(series))), found
 
-    with netCDF4.Dataset(path, "a") as file, bar, threadpool_limits(1):
-        _declare(file)
+    with in_file(path, header, fields, {}) as file, bar, threadpool_limits(1):
         for place, found in in_threads(work, blocks()):
-            for name, values in found.items():
-                file[name][place] = values
+            with LOCK:
+                for name, values in found.items():
+                    file[name][place] = values
             bar.update(len(found["status"]))
-        for row in np.flatnonzero(~sent):
-            file["status"][row] = Status.NO_DATA.value
+        with LOCK:
+            for row in np.flatnonzero(~sent):
+                file["status"][row] = Status.NO_DATA.value
 
 
 def _invert_block(
@@ -137,7 +158,7 @@ def _invert_block(
     bins, moments = spectrum.to_xarray(), spectrum_moments(spectrum).to_xarray()
     found = {name: moments[name].values for name in ("chi_square", "status")}
     heard = np.where(found["status"] & Status.NO_SIGNAL.value, np.nan, 1)
-    for end in _PARTS:
+    for end in PARTS:
         found["spectrum" + end] = bins["spectrum" + end].values * unit[:, None]
         found["power" + end] = moments["power" + end].values * heard * unit
         found["mean_velocity" + end] = moments["velocity" + end].values * heard
@@ -166,25 +187,9 @@ def _header(
         **{name: getattr(recording, name) for name in ("latitude", "longitude", "altitude")},
         "title": "Doppler spectra with errors",
         "bayesrv_version": __version__,
-        "bayesrv_spectra_format": FORMAT,
+        FORMAT_ATTR: FROM_IQ,
     }
     if recording.start_time is not None:
         attrs["time_coverage_start"] = f"{np.datetime_as_string(recording.start_time, 's')}Z"
     level = "ray", noise, described("noise taken off, in units of |iq|^2", "1")
     return xr.Dataset({"noise_power": level}, coords, attrs)
-
-
-def _declare(file: Any) -> None:
-    gate = "ray", "range"
-    for quantity, (meaning, units) in _QUANTITIES.items():
-        dims = (*gate, "velocity") if quantity == "spectrum" else gate
-        chunks = 1, *(len(file.dimensions[name]) for name in dims[1:])
-        for end, part in _PARTS.items():
-            variable = file.createVariable(
-                quantity + end, "f4", dims, fill_value=np.nan, chunksizes=chunks
-            )
-            variable.setncatts({"long_name": part + meaning, "units": units})
-    variable = file.createVariable("chi_square", "f4", gate, fill_value=np.nan)
-    variable.setncatts({"long_name": "misfit per degree of freedom", "units": "1"})
-    variable = file.createVariable("status", "i4", gate, fill_value=False)
-    variable.setncatts({"long_name": "flags of any bin", "units": "1", **flag_attributes("i4")})
