@@ -21,7 +21,7 @@ input that was used in part gives a `BayesrvWarning`. The release is `__version_
 [Which inversion to use](choosing.md) leads to the method behind each function.
 """
 GROUPS = {
-    "Files and sweeps": "invert dealias screen save open_iq load_model",
+    "Files and sweeps": "invert dealias screen doppler_spectra save open_iq load_model",
     "Inversions of arrays": "invert_moments invert_power fit_acf invert_spectrum dealias_spectra "
     "alias_posterior",
     "Results": "Posterior Status spectrum_moments spectrum_peaks sample",

@@ -35,7 +35,8 @@ def highest(values: Float[Any, "*batch n"], count: int) -> tuple[Any, Any]:
     summit = (values > padded[..., :-2]) & (values >= padded[..., 2:])
     heights = xp.where(summit, values, -np.inf)
     if xp is not np:
-        return tuple(jax.lax.top_k(heights, count))
+        tops, index = jax.lax.top_k(heights, count)
+        return tops, index
     order = np.argsort(-heights, axis=-1, kind="stable")[..., :count]
     return np.take_along_axis(heights, order, axis=-1), order
 
