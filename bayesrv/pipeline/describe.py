@@ -1,6 +1,7 @@
 """A few lines on what a file holds."""
 
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from bayesrv.errors import BayesrvError
 from bayesrv.io.iq.opening import find_reader, open_iq
 from bayesrv.io.reading import naming
 from bayesrv.io.results import open_result
+from bayesrv.io.spectra.opening import holds_spectra
+from bayesrv.io.spectra.results import is_spectra_result, open_spectra_result
 from bayesrv.io.sweeps.odim.attributes import FOLD_LIMITS
 from bayesrv.io.sweeps.opening import NotSweeps, open_sweeps
 from bayesrv.io.sweeps.platform import motion_of
@@ -48,15 +51,21 @@ _SHOWN = 4
 
 def describe(path: PathLike, *, model: ModelLike | None = None, **reader_options: Any) -> Lines:
     """Labels and values for a file of I/Q or of sweeps, or for a result."""
+    if is_spectra_result(path):
+        with open_spectra_result(path) as result:
+            return [("file", str(path)), *_table(result, "spectrum")]
     try:
         recording = open_iq(path, model=model, **reader_options)
     except BayesrvError as not_iq:
+        spectra = _spectra(path)
         try:
             volume = open_sweeps(path)
         except NotSweeps as not_sweeps:
+            if spectra:
+                return [("file", str(path)), *spectra]
             raise _neither(str(path), not_iq, not_sweeps) from None
         with naming(str(path)):
-            return [("file", str(path)), *_volume(open_result(volume))]
+            return [("file", str(path)), *_volume(open_result(volume)), *spectra]
     with naming(str(path)):
         return [
             ("file", str(path)),
@@ -67,6 +76,22 @@ def describe(path: PathLike, *, model: ModelLike | None = None, **reader_options
             *_calibration(recording),
             *_schedules(recording),
         ]
+
+
+def _spectra(path: PathLike) -> Lines:
+    with suppress(BayesrvError, OSError):
+        if holds_spectra(path):
+            return [("spectra", "it holds Doppler spectra, which bayesrv spectrum takes")]
+    return []
+
+
+def _table(result: xr.Dataset, command: str) -> Lines:
+    """A result that is a plain Dataset."""
+    lines = [("format", f"result of bayesrv {command} {result.attrs.get('bayesrv_version', '')}")]
+    if "bayesrv_options" in result.attrs:
+        lines.append(("options", text(result.attrs["bayesrv_options"])))
+    sizes = ", ".join(f"{dim} {size}" for dim, size in result.sizes.items())
+    return [*lines, ("dimensions", sizes), ("variables", ", ".join(map(str, result.data_vars)))]
 
 
 def _neither(name: str, not_iq: BayesrvError, not_sweeps: BayesrvError) -> BayesrvError:

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from bayesrv.errors import BayesrvError
 from bayesrv.io.reading import naming
 from bayesrv.io.results import open_result
+from bayesrv.io.spectra.results import is_spectra_result, open_spectra_result
 from bayesrv.io.speeds import is_toward, speed_factor
 from bayesrv.io.sweeps.opening import File, is_file, open_sweeps
 from bayesrv.io.sweeps.platform import motion_of
@@ -23,6 +24,7 @@ from bayesrv.plot import views
 from bayesrv.plot.canvas import axes, banded, new_figure
 from bayesrv.plot.colours import PROBABILITY_SCALE, PROBABILITY_TICKS, colours
 from bayesrv.plot.panels import options_of, quantities_of, usual_rows
+from bayesrv.plot.spectra import draw_spectra
 
 Source = File | xr.DataTree | xr.Dataset
 _SPEED = re.compile(r"m s-1|met(er|re)s?[ _]per[ _]seconds?")
@@ -124,8 +126,16 @@ def overview(
 
     The panels are PPIs, RHIs or time series, as suits the scan, or with `ray` profiles along it.
     They show where there is echo, or else the `window` (left, right, bottom, top) in the units of
-    the axes. Along a ray, only its left and right count.
+    the axes. Along a ray, only its left and right count. A result of `doppler_spectra` gets the
+    spectrogram of one `ray`, and its moments against time and height.
     """
+    fields = [fields] if isinstance(fields, str) else fields
+    if is_spectra_result(result):
+        if sweep is not None or window is not None:
+            raise BayesrvError("spectra are drawn whole; pick a profile with --ray")
+        with open_spectra_result(result) as spectra:
+            figure = new_figure() if figure is None else figure
+            return draw_spectra(figure, spectra, fields or None, ray=ray)
     if window is not None and not (
         len(window) == 4
         and np.isfinite(window).all()
@@ -137,7 +147,6 @@ def overview(
     with naming(tree.encoding.get("source", "the result")):
         data = _sweep(tree, sweep)
         options = options_of(data.attrs)
-        fields = [fields] if isinstance(fields, str) else fields
         rows = [[_field(data, name) for name in fields] if fields else [_field(data, None)]]
         rows = rows if fields else usual_rows(data, options, along_ray=ray is not None)
         names = [name for row in rows for name in row]

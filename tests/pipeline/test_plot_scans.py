@@ -1,6 +1,7 @@
 """Pictures and summaries of the less usual scans, and of results with further fields."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -117,3 +118,12 @@ def test_info_names_a_platforms_speed_and_a_files_own_fault(tmp_path, capsys):
     assert status == 1 and "no numeric variable azimuth" in said and "I/Q" not in said
     status, said = info(write_netcdf(tmp_path / "in.nc", {"rain": ((), 1.0, {})}), capsys)
     assert status == 1 and "unknown layout; it holds rain" in said
+
+
+@pytest.mark.parametrize("name", ["spectra-1.nc", "spectra-2.nc"])
+def test_results_of_spectrum_are_drawn_and_described(tmp_path, capsys, name):
+    path = Path(__file__).parents[1] / "formats" / name
+    assert "range" in plot.overview(path, figure=Figure()).axes[0].get_ylabel().lower()
+    assert main(["plot", str(path), "-o", str(tmp_path / "a.png"), "--sweep", "0"]) == 1
+    status, said = info(path, capsys)
+    assert status == 0 and "result of bayesrv spectrum" in said and "mean_velocity" in said
