@@ -10,8 +10,8 @@ from bayesrv.io.speeds import speed_factor
 
 PROBABILITY_TICKS = (0, 0.5, 0.9, 0.99, 0.999, 1)
 _LEAST_DOUBT = 1e-4
-_MOST_MEDIANS = 6
-"""A scale ends at this many times the usual value, or spread, so that the usual keeps a colour."""
+_STRETCH = 4
+"""A scale ends at this many times the upper quartile, or the spread between the quartiles."""
 
 
 def _nines(probability: np.ndarray) -> np.ndarray:
@@ -35,13 +35,13 @@ def colours(
     """
     known = values[np.isfinite(values)].astype(float)
     low, high = np.percentile(known, [0.2, 99.8]) if known.size else (0.0, 1.0)
-    lower, middle, upper = np.percentile(known, [25, 50, 75]) if known.size else (0.0, 0.0, 0.0)
+    lower, upper = np.percentile(known, [25, 75]) if known.size else (0.0, 0.0)
     moment = name.removeprefix("U")  # Uncorrected.
     if name.endswith("_PROB"):
         cmap, low, high = "viridis", 0.0, 1.0
     elif name.endswith(("_SD", "_SPREAD")):
         cmap, low, high = "magma_r", 0.0, np.percentile(known, 98) if known.size else 1.0
-        high = min(high, _MOST_MEDIANS * middle) if middle > 0 else high
+        high = min(high, _STRETCH * upper) if upper > 0 else high
     elif name.endswith("_COUNT") or name in ("PHIDP_FIT", "PIA"):
         cmap, low = "viridis", 0.0
     elif name.startswith("KDP"):
@@ -55,7 +55,7 @@ def colours(
         cmap, low, high = "balance", -fastest, fastest
     elif moment.startswith(("WRAD", "WIDTH")):
         cmap, low = "HomeyerRainbow", 0.0
-        high = min(high, _MOST_MEDIANS * middle) if middle > 0 else high
+        high = min(high, _STRETCH * upper) if upper > 0 else high
     elif name.startswith(("DBZ", "TH")) and high < 100:
         cmap, low, high = "ChaseSpectral", min(low, -10.0), 70.0
     elif moment in ("ZDR", "ZDRC"):
@@ -68,7 +68,7 @@ def colours(
         cmap, high = "hsv", low + 360
     else:
         cmap = "ChaseSpectral" if "SNR" in name else "viridis"
-        if reach := _MOST_MEDIANS * (upper - lower):
+        if reach := _STRETCH * (upper - lower):
             low, high = max(low, lower - reach), min(high, upper + reach)
     if "norm" in style:
         return {"cmap": cmap} | style

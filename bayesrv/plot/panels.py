@@ -50,6 +50,7 @@ def usual_rows(data: xr.Dataset, options: Mapping[str, Any], *, along_ray: bool)
     power = [name for name in held(*_POWERS) if data[name].notnull().any()][:1] or held(*_POWERS)[
         :1
     ]
+    polarimetric = [name for name in held(*_POLARIMETRIC) if data[name].notnull().any()]
     if any(f"{name}_COUNT" in quantities for name in quantities):
         averaged = [name for name in quantities if f"{name}_COUNT" in quantities]
         chosen = power + (held("VRADDH") or held("VRADH")) + held("ZDR", "KDP")
@@ -60,11 +61,11 @@ def usual_rows(data: xr.Dataset, options: Mapping[str, Any], *, along_ray: bool)
     elif "VRADDH_PROB" in quantities:
         rows = [power + held("VRADH", "VRADDH", "VRADDH_GROUND")]
         rows.append(["VRADDH_ECHO_PROB", "VRADDH_SD", "VRADDH_PROB", "VRADDH_GROUND_SD"])
-        rows += with_errors(held(*_POLARIMETRIC))
+        rows += with_errors(polarimetric)
     else:
         rows = with_errors(power + held("VRADH", "WRADH"))
         rows[0] += held("VRADH_PROB", "VRADDH")
-        rows += with_errors(held(*_POLARIMETRIC))
+        rows += with_errors(polarimetric)
     rows = [
         [x for x in row if x in quantities and not (along_ray and x[-3:] == "_SD")] for row in rows
     ]

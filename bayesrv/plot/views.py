@@ -15,6 +15,8 @@ _GAP = 1.8
 """Rays further apart than this many usual steps have rays missing between them."""
 _STRAY = 5e-4
 """The share of the gates that may lie beyond each edge, so that specks do not set the limits."""
+_WEATHER_TOP = 20.0
+"""The km above which a section holds only noise."""
 
 
 class View(NamedTuple):
@@ -27,7 +29,9 @@ class View(NamedTuple):
     """(row,) the ray in each row, or -1."""
     labels: tuple[str, str]
     to_scale: bool = False
-    """Both axes are to have one scale."""
+    """Both axes are to have one scale and one length."""
+    ceiling: float = np.inf
+    """How far above and below the radar the default window reaches."""
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """A field (ray, gate) in the rows of the mesh."""
@@ -36,7 +40,9 @@ class View(NamedTuple):
     def limits(self, fields: Iterable[np.ndarray]) -> tuple[float, ...]:
         """Left, right, bottom and top of a window on the radar and on the echo in `fields`."""
         echo = self.arrange(np.any([np.isfinite(field) for field in fields], axis=0)) == 1
-        found: list[float] = []
+        below = echo & (np.abs(self.y[:-1, :-1]) < self.ceiling)
+        echo = below if below.any() else echo
+        found = []
         for corners in (self.x, self.y):
             low, high = corners.min(), corners.max()
             if echo.any():
@@ -45,8 +51,13 @@ class View(NamedTuple):
                 first, last = min(first, corners[:, 0].min()), max(last, corners[:, 0].max())
                 margin = 0.05 * (last - first)
                 low, high = max(low, first - margin), min(high, last + margin)
-            found += [float(low), float(high)]
-        return tuple(found)
+            found.append((low, high))
+        limits = np.array(found, float)
+        if self.to_scale:
+            limits = limits.mean(axis=1)[:, None] + np.ptp(limits, axis=1).max() * np.array(
+                [-0.5, 0.5]
+            )
+        return tuple(limits.ravel().tolist())
 
 
 def view_for(data: xr.Dataset) -> Callable[[xr.Dataset], View]:
@@ -84,7 +95,9 @@ def section(data: xr.Dataset) -> View:
         return _disc(data)
     angles, rays = _fan(data, _angles_in_plane(data))
     _, along, height = _position(data, 0.0, angles[:, None])
-    return View(along, height, rays, ("distance (km)", "height above the radar (km)"))
+    return View(
+        along, height, rays, ("distance (km)", "height above the radar (km)"), ceiling=_WEATHER_TOP
+    )
 
 
 def against_time(data: xr.Dataset) -> View:
@@ -125,7 +138,13 @@ def _disc(data: xr.Dataset) -> View:
     radius = np.nanmedian(np.hypot(right, up)) * np.maximum(gate_edges(data), 0) / 1e3
     x, y = (np.outer(part(np.radians(angles)), radius) for part in (np.sin, np.cos))
     side = "right of" if np.isfinite(heading).any() else "across"
-    return View(x, y, rays, (f"{side} the aircraft (km)", "height above the aircraft (km)"))
+    return View(
+        x,
+        y,
+        rays,
+        (f"{side} the aircraft (km)", "height above the aircraft (km)"),
+        ceiling=_WEATHER_TOP,
+    )
 
 
 def _fan(data: xr.Dataset, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -127,3 +127,8 @@ def test_results_of_spectrum_are_drawn_and_described(tmp_path, capsys, name):
     assert main(["plot", str(path), "-o", str(tmp_path / "a.png"), "--sweep", "0"]) == 1
     status, said = info(path, capsys)
     assert status == 0 and "result of bayesrv spectrum" in said and "mean_velocity" in said
+
+
+def test_noise_does_not_stretch_a_section_to_the_stratosphere():
+    ax = panels(made_up_sweep(30.0, np.arange(70.0), n_gates=150), "VRADH")["VRADH"]
+    assert 20 < ax.get_ylim()[1] < 25 and ax.get_xlim()[1] > 145
