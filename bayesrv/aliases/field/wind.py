@@ -1,17 +1,15 @@
 """The spatial model at the scale of regions: a wind field, and the fold of each region.
 
-The wind is a Gaussian process in three dimensions, of which a radar sees the part along its
-beam. Its covariance has a synoptic term, which on its own gives the sinusoid of a
-velocity-azimuth display (Browning and Wexler, 1968), and terms for shear, for the mesoscale and
-for convection, whose strengths are fitted. The data are mean velocities of cells, each known up
-to the fold of its region. Since the cells are correlated, a large region does not count as many
-independent gates, and an echo seen over a narrow sector stays uncertain however large it is.
+The wind is the Gaussian process of `process`, whose variances are fitted to the volume. The data
+are mean velocities of cells, each known up to the fold of its region. Since the cells are
+correlated, a large region does not count as many independent gates, and an echo seen over a narrow
+sector stays uncertain however large it is.
 
 Lengths are in km and velocities in m/s. Arrays are padded to fixed sizes, so that every volume
 runs the same compiled code.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,27 +17,12 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from bayesrv.aliases.field.integers import DEGREES, Ties, fold_posterior
+from bayesrv.aliases.field.process import TYPICAL, Places, covariance_terms
 
-# Prior variances of shear, mesoscale, convection and of a cell's own error.
-_TYPICAL = (16.0, 9.0, 4.0, 1.0)
-# The km over which each term of the wind is correlated, along the ground and in height.
-_SYNOPTIC, _LAYERS, _MESOSCALE, _CONVECTION = (1500.0, 8.0), (400.0, 1.2), (40.0, 2.5), (12.0, 1.0)
 _PRIOR_CELLS = 4.0
 _FIT_STEPS = 3
 _OUTLIER = 2.5
 _STRAY_VARIANCE = 8.0
-# Mean and SD of the fall speed. Up to the first height it may be rain's; above the second there
-# is only ice, whose updraughts and hail are left to the convective term.
-_RAIN_TOPS, _FALL_MEAN, _FALL_SD = (4.0, 6.0), (3.0, 1.3), (2.5, 1.2)
-
-
-class Places(NamedTuple):
-    """Where the radar looks."""
-
-    position: Float[ArrayLike, "n 3"]
-    """East, north and up from the radar."""
-    direction: Float[ArrayLike, "n 3"]
-    """Unit vector along the beam, or its mean over a cell."""
 
 
 class Cells(NamedTuple):
@@ -74,35 +57,6 @@ class Wind(NamedTuple):
     synoptic_sd: Float[Array, ""]
 
 
-def fall_speed(height: Any) -> tuple[Any, Any]:
-    """Prior mean and SD of the speed at which scatterers fall; for JAX or NumPy arrays."""
-    ice = ((height - _RAIN_TOPS[0]) / (_RAIN_TOPS[1] - _RAIN_TOPS[0])).clip(0, 1)
-    mean, sd = (low + ice * (high - low) for low, high in (_FALL_MEAN, _FALL_SD))
-    return mean, sd
-
-
-def _terms(a: Places, b: Places, synoptic_sd: Array) -> tuple[Array, Array]:
-    """Covariances between places: the fixed part, and three parts of unit variance."""
-    (x, y, z), (east, north, up) = (jnp.asarray(part).T[..., None] for part in a)
-    (x2, y2, z2), (east2, north2, up2) = (jnp.asarray(part).T[:, None] for part in b)
-    across, height = (x - x2) ** 2 + (y - y2) ** 2, (z - z2) ** 2
-    along = east * east2 + north * north2
-
-    def matern(horizontal: float, vertical: float) -> Array:
-        distance = jnp.sqrt(3 * (across / horizontal**2 + height / vertical**2))
-        return (1 + distance) * jnp.exp(-distance)
-
-    def strength(z: Array) -> Array:
-        return synoptic_sd * (1 + jnp.clip(z, 0, 10) / 10)
-
-    layers = matern(*_LAYERS)
-    fixed = strength(z) * strength(z2) * along * matern(*_SYNOPTIC)
-    fixed += fall_speed(z)[1] * fall_speed(z2)[1] * up * up2 * (1 + layers) / 2
-    convection = jnp.exp(-jnp.sqrt(across / _CONVECTION[0] ** 2 + height / _CONVECTION[1] ** 2))
-    mesoscale = matern(*_MESOSCALE)
-    return fixed, jnp.stack([along * layers, along * mesoscale, (along + up * up2) * convection])
-
-
 @jax.jit
 def fit_wind(cells: Cells, ties: Ties, synoptic_sd: float, own_sd: float, temper: float) -> Wind:
     """Fit the wind's variances, then weigh the folds of all regions together.
@@ -114,7 +68,7 @@ def fit_wind(cells: Cells, ties: Ties, synoptic_sd: float, own_sd: float, temper
         data, period = jnp.asarray(cells.velocity), jnp.asarray(cells.period)
         used = jnp.asarray(cells.error) > 0
         sd = jnp.asarray(synoptic_sd, data.dtype)
-        fixed, fitted = _terms(cells.places, cells.places, sd)
+        fixed, layers, mesoscale, convection = covariance_terms(cells.places, cells.places, sd)
         pair = used[:, None] & used
         fixed = jnp.where(pair, fixed, 0) + jnp.diag(jnp.where(used, 0.05, 1).astype(data.dtype))
         # A region that may be a stray has an error of its own, or it would lead others astray.
@@ -124,9 +78,10 @@ def fit_wind(cells: Cells, ties: Ties, synoptic_sd: float, own_sd: float, temper
         level = jnp.asarray(cells.places.direction)[:, :2]
         fixed += own_sd**2 * ((member * cells.front) @ member.T) * (level @ level.T)
         vigour = jnp.asarray(cells.vigour)
-        fitted = jnp.where(pair, fitted, 0).at[2].multiply(vigour[:, None] * vigour)
+        convection *= vigour[:, None] * vigour
+        fitted = jnp.where(pair, jnp.stack([layers, mesoscale, convection]), 0)
         absent = jnp.diag(jnp.where(period.any(axis=0), 0, 1e4).astype(data.dtype))
-        typical = jnp.array(_TYPICAL, data.dtype)
+        typical = jnp.array(TYPICAL, data.dtype)
 
         def whiten(variances: Array, error: Array) -> tuple[Array, Array, Array]:
             covariance = fixed + jnp.diag(variances[3] * error)
@@ -180,10 +135,8 @@ def predict_wind(wind: Wind, places: Places) -> tuple[Float[Array, " m"], Float[
     """Mean and variance of the radial velocity at `places`, less the prior mean."""
 
     def covariance(a: Places, b: Places, vigour: ArrayLike = 1.0) -> Array:
-        fixed, fitted = _terms(a, b, wind.synoptic_sd)
-        return fixed + jnp.sum(
-            wind.variances[:3, None, None] * fitted.at[2].multiply(vigour), axis=0
-        )
+        layers, mesoscale, convection, _ = wind.variances
+        return covariance_terms(a, b, wind.synoptic_sd).total(layers, mesoscale, convection * vigour)
 
     def prior(place: Places) -> Array:
         single = jax.tree.map(lambda part: part[None], place)

@@ -14,7 +14,8 @@ from scipy.spatial import cKDTree
 from bayesrv.aliases import fitted
 from bayesrv.aliases.field.gates import AT_REST, continuity
 from bayesrv.aliases.field.integers import Ties
-from bayesrv.aliases.field.wind import Cells, Places, Wind, fall_speed, fit_wind, predict_wind
+from bayesrv.aliases.field.process import Places, cell_error, fall_speed
+from bayesrv.aliases.field.wind import Cells, Wind, fit_wind, predict_wind
 from bayesrv.aliases.spatial.clutter import IN_WEATHER, among_clutter, clutter_odds, plateau_odds
 from bayesrv.aliases.spatial.grid import Grid
 from bayesrv.aliases.spatial.local import Sweep
@@ -303,7 +304,7 @@ def _cells(
     places = (
         np.stack([average(x) for x in part.T], 1) for part in (pieces.position, pieces.direction)
     )
-    error = np.where(size > 0, 0.3 + 4 / np.sqrt(np.maximum(size, 1)), 0).astype(np.float32)
+    error = np.where(size > 0, cell_error(size), 0).astype(np.float32)
     table = np.zeros((n_cells, n_regions), np.float32)
     table[np.arange(one.size), column[one]] = period[pieces.region[one]]
     roughness = average(pieces.roughness) + 0.5

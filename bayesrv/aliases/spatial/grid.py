@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from bayesrv.aliases.field.gates import HALO
-from bayesrv.aliases.field.wind import Places
+from bayesrv.aliases.field.process import Places
 
 _TILE = (64, 128)
 _EFFECTIVE_EARTH_KM = 4 / 3 * 6371
@@ -104,9 +103,14 @@ class Grid:
         return window
 
     def total(self, values: np.ndarray, size: int) -> np.ndarray:
-        """Sums over windows of `size` rows by `size` gates."""
-        modes = ("wrap" if self.closed else "constant", "constant")
-        return ndimage.uniform_filter(values.astype(np.float32), size, mode=modes) * size**2
+        """Sums over windows of `size` rows by `size` gates; `size` is odd."""
+        half, (n_rows, n_gates) = size // 2, self.shape
+        values = values.astype(np.float32, copy=False)
+        if self.closed and n_rows < size:
+            padded = np.pad(np.pad(values, ((half, half), (0, 0)), "wrap"), ((0, 0), (half, half)))
+        else:
+            padded = self._window(values, -half, -half, (n_rows + size - 1, n_gates + size - 1))
+        return _running_sum(_running_sum(padded, size).T, size).T
 
     def tiled(
         self,
@@ -143,6 +147,17 @@ class Grid:
         if self.is_staring:
             position[:, 0] += _DRIFT_KM * row
         return Places(position, direction)
+
+
+def _running_sum(values: np.ndarray, size: int) -> np.ndarray:
+    """Sums of `size` rows on end, from those of 1, 2, 4 and so on. No rounding error builds up."""
+    n_sums = len(values) - size + 1
+    total, done, width = values[:n_sums], 1, 1
+    while done < size:
+        values, width = values[:-width] + values[width:], 2 * width
+        if size & width:
+            total, done = total + values[done : done + n_sums], done + width
+    return total
 
 
 def _filled(angles: np.ndarray) -> np.ndarray:
