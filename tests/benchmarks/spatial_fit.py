@@ -155,7 +155,7 @@ def score(radar):
     results, cases = [], list(itertools.product(fields_of(radar), SCORED))
     for case in cases:
         sweep, truth, scored = folded(*case)
-        ((velocity, probability),) = unfold([sweep])
+        ((velocity, probability, *_),) = unfold([sweep])
         wrong, ragged = np.abs(velocity - truth) > 1, is_ragged(truth, scored)
         weight = np.full(scored.sum(), 1 / scored.sum() / len(cases))
         results.append((probability[scored], wrong[scored], weight, ragged[scored]))

@@ -136,7 +136,9 @@ def predict_wind(wind: Wind, places: Places) -> tuple[Float[Array, " m"], Float[
 
     def covariance(a: Places, b: Places, vigour: ArrayLike = 1.0) -> Array:
         layers, mesoscale, convection, _ = wind.variances
-        return covariance_terms(a, b, wind.synoptic_sd).total(layers, mesoscale, convection * vigour)
+        return covariance_terms(a, b, wind.synoptic_sd).total(
+            layers, mesoscale, convection * vigour
+        )
 
     def prior(place: Places) -> Array:
         single = jax.tree.map(lambda part: part[None], place)

@@ -86,13 +86,15 @@ class Grid:
         """The inverse of `arrange`."""
         return np.take(rows, np.argsort(self.ray)[np.sum(self.ray < 0) :], axis=-2)
 
-    def shifted(self, values: np.ndarray, rows: int, gates: int) -> np.ndarray:
-        """The values at (row + rows, gate + gates); zero beyond the sweep."""
-        return self._window(values, rows, gates, self.shape)
+    def shifted(self, values: np.ndarray, rows: int, gates: int, blank: float = 0) -> np.ndarray:
+        """The values at (row + rows, gate + gates); `blank` beyond the sweep."""
+        return self._window(values, rows, gates, self.shape, blank)
 
-    def _window(self, values: np.ndarray, row: int, gate: int, size: Sequence[int]) -> np.ndarray:
+    def _window(
+        self, values: np.ndarray, row: int, gate: int, size: Sequence[int], blank: float = 0
+    ) -> np.ndarray:
         """A copy of the block of this `size` whose corner is at (row, gate)."""
-        window = np.zeros((*values.shape[:-2], *size), values.dtype)
+        window = np.full((*values.shape[:-2], *size), blank, values.dtype)
         n_rows, n_gates = self.shape
         left, right = max(gate, 0), min(gate + size[1], n_gates)
         for start in (row + n_rows, row, row - n_rows) if self.closed else (row,):

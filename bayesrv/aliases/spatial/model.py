@@ -49,6 +49,19 @@ class Candidates(NamedTuple):
     """(gate,), m."""
 
 
+class Unfolding(NamedTuple):
+    """Arrays are (row, gate)."""
+
+    velocity: np.ndarray
+    """The most probable one."""
+    probability: np.ndarray
+    """Of its alias."""
+    noise_share: np.ndarray
+    """The prior that the gate is noise, from how alike the gates around it are."""
+    is_vortex: np.ndarray
+    """The gate lies in the core of a vortex."""
+
+
 def resolve(sweeps: Sequence[Candidates]) -> list[np.ndarray]:
     """Posterior probabilities (ray, gate, K) of the candidates in each sweep of a volume.
 
@@ -81,10 +94,8 @@ def _restored(sweep: Sweep, posterior: np.ndarray) -> np.ndarray:
     return np.moveaxis(sweep.grid.restore(posterior), 0, -1)
 
 
-def unfold(
-    sweeps: Sequence[Sweep], profile: np.ndarray | None = None
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The best velocity (row, gate) and its probability, where any fold is a candidate too.
+def unfold(sweeps: Sequence[Sweep], profile: np.ndarray | None = None) -> list[Unfolding]:
+    """The best velocity of each gate and its probability, where any fold is a candidate too.
 
     `profile` is a prior wind: rows of height above the radar (m), u and v (m/s).
     """
@@ -111,7 +122,8 @@ def unfold(
             noise &= (sweep.grid.total(noise, 15) > 0.4 * 15**2) | (local.speckle > 0.5)
             probability = np.where(noise, np.minimum(probability, 1 / 3), probability)
             best = np.where(_aimless(sweep, local, unfolded, noise), sweep.velocity[0], best)
-        results.append((best, probability * unfolded.probability))
+        probability *= unfolded.probability
+        results.append(Unfolding(best, probability, local.noise_share, unfolded.pinned))
     return results
 
 

@@ -1,0 +1,116 @@
+"""The probability that an unfolded velocity is the air's, and not noise, clutter or an outlier.
+
+A gate's velocity v has the density
+
+    p(v) = (1 - a - c) t_5(v - m; s) + a / (2 V) + c N(v; 0, sigma_c).
+
+The air's velocity is a Student t variable about the mean m of the other gates among the 5 x 5
+around it, with their spread s as its scale. So a shear line or a vortex, where the neighbours
+differ among themselves, is no outlier. Noise and outliers are uniform over the Nyquist interval,
+with a prior a that follows their share nearby. Clutter is at rest.
+
+A patch of clutter would vouch for itself. But its local means pile up at zero, while those of a wind
+that passes through zero are as often in the next band of speeds as in the first. The ratio of the
+two counts tells a patch from the zero isodop.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+from bayesrv.aliases.spatial.grid import Grid
+
+_WINDOW, _SHARE_WINDOW, _PATCH_WINDOW = 5, 9, 21
+_T5_PEAK = 0.37961
+_OUTLIERS, _CLUTTER = 0.02, 0.005
+"""Prior shares of outliers, and at the ground of lone gates of clutter, within continuous echo."""
+_CLUTTER_SD = 0.5
+_CLIP, _PASSES = 2.5, 3
+"""A gate so many SDs from its neighbours is left out of their means, in each of so many passes."""
+_PRIOR_NEIGHBOURS = 1.5
+"""The usual spread of the sweep counts as so many neighbours."""
+_BAND = 0.25
+"""m/s: the local mean of clutter lies within this of zero."""
+_ISODOP_SD = 0.35
+"""Prior SD of the log ratio of the counts in the two bands, along a zero isodop."""
+
+
+def air_probability(
+    grid: Grid,
+    velocity: np.ndarray,
+    noise_share: np.ndarray,
+    least_sd: float,
+    nyquist: float,
+    is_vortex: np.ndarray,
+    may_be_clutter: bool = True,
+) -> np.ndarray:
+    """The probability (row, gate) for `velocity`, which is NaN where there is none.
+
+    `noise_share` is the spatial model's prior that a gate is noise, and `least_sd` the least spread
+    to expect. The gates of `is_vortex` were found to lie in the core of one.
+    """
+    present = np.isfinite(velocity)
+    velocity = np.where(present, velocity, np.float32(0))
+    mean, variance, neighbours = _prediction(grid, velocity, present * (1 - noise_share), least_sd)
+    spread = np.float32(1 / (2 * nyquist))
+    fall = 1 + (velocity - mean) ** 2 / (5 * variance)
+    air = _T5_PEAK / (np.sqrt(variance) * fall * fall * fall)
+    # One neighbour in two is related by chance no more than any gate is.
+    related = 1 - np.exp2(-neighbours)
+    air = related * air + (1 - related) * spread
+    air = np.where(is_vortex, np.maximum(air, spread), air)
+
+    at_rest = np.exp(velocity**2 * np.float32(-0.5 / _CLUTTER_SD**2))
+    clutter = may_be_clutter * grid.clutter_profile * at_rest
+    clutter *= np.float32(1 / (_CLUTTER_SD * np.sqrt(2 * np.pi)))
+    count = grid.total(present, _SHARE_WINDOW)
+    # The fewer gates have a velocity around here, the less it is known that they are an echo.
+    least = np.maximum(noise_share, np.maximum(1 / (count + 1), _OUTLIERS))
+    least = share = np.where(is_vortex, np.float32(_OUTLIERS), np.minimum(least, 0.99))
+    for _ in range(2):
+        stray = present * share * spread / (share * spread + (1 - share) * air)
+        share = np.maximum(grid.total(stray, _SHARE_WINDOW) / (count + 1), least)
+    air *= 1 - share
+    probability = air / (air + share * spread + np.maximum(_CLUTTER, share - _OUTLIERS) * clutter)
+    if may_be_clutter:
+        probability *= 1 - _in_patch(grid, velocity, mean, variance, present)
+    return np.where(present, probability, np.float32("nan"))
+
+
+def _prediction(
+    grid: Grid, velocity: np.ndarray, trust: np.ndarray, least_sd: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Mean and squared scale of the air's velocity from each gate's neighbours, and their number."""
+    weight = trust = trust.astype(np.float32)
+    sample = np.flatnonzero(trust > 0.5)
+    sample = sample[:: sample.size // 5000 + 1]
+    for _ in range(_PASSES):
+        first = weight * velocity
+        count, total, squares = (
+            grid.total(part, _WINDOW) - part for part in (weight, first, first * velocity)
+        )
+        count = np.maximum(count, np.float32(1e-3))
+        mean = total / count
+        scatter, freedom = np.maximum(squares - total * mean, 0), np.maximum(count - 1, 0)
+        own = (scatter.flat[sample] / np.maximum(freedom.flat[sample], 1))[freedom.flat[sample] > 1]
+        usual = np.float32(np.median(own) if own.size else 1.0)
+        variance = (scatter + _PRIOR_NEIGHBOURS * usual) / (freedom + _PRIOR_NEIGHBOURS)
+        variance = (variance + np.float32(least_sd**2)) * (1 + 1 / np.maximum(count, 1))
+        weight = trust * (((velocity - mean) ** 2 < _CLIP**2 * variance) | (count < 1))
+    return mean, variance, count
+
+
+def _in_patch(
+    grid: Grid, velocity: np.ndarray, mean: np.ndarray, variance: np.ndarray, present: np.ndarray
+) -> np.ndarray:
+    """The probability that a gate is one of a patch of clutter."""
+    slow = present & (np.abs(velocity) < 3 * _CLUTTER_SD)
+    n = grid.total(slow, 3)
+    level = np.abs(grid.total(slow * velocity, 3)) / np.maximum(n, 1)
+    level = np.where(n >= 0.75 * grid.total(present, 3), level, np.abs(mean))
+    level = np.where(np.abs(mean) < 2 * _BAND, np.abs(mean), level)
+    first = grid.total(slow & (level < _BAND), _PATCH_WINDOW)
+    second = grid.total(slow & (level >= _BAND) & (level < 3 * _BAND), _PATCH_WINDOW) / 2
+    ratio = np.log((first + 2) / (second + 2))
+    spread = _ISODOP_SD**2 + 2 / (first + 2)
+    log_odds = np.maximum(ratio, 0) ** 2 / (2 * spread) + np.log(0.01 * grid.clutter_profile + 1e-9)
+    return slow * expit(log_odds)
