@@ -1,7 +1,8 @@
 """Unfold the velocities of radar sweep files, and say how sure each fold is.
 
 Reads ODIM, CfRadial, IRIS, NEXRAD Level II, GAMIC, Rainbow, UF and cloud radars' NetCDF. Keeps
-the input's fields and adds VRADDH and VRADDH_PROB. Writes CfRadial, or ODIM for a name in .h5.
+the input's fields and adds VRADDH, with VRADDH_PROB, VRADDH_SD and VRADDH_ECHO_PROB; from a moving
+platform, VRADDH_GROUND too. Writes CfRadial, or ODIM for a name in .h5.
 """
 
 import argparse

@@ -41,12 +41,13 @@ def air_probability(
     least_sd: float,
     nyquist: float,
     is_vortex: np.ndarray,
-    may_be_clutter: bool = True,
+    is_filtered: bool = False,
 ) -> np.ndarray:
     """The probability (row, gate) for `velocity`, which is NaN where there is none.
 
     `noise_share` is the spatial model's prior that a gate is noise, and `least_sd` the least spread
-    to expect. The gates of `is_vortex` were found to lie in the core of one.
+    to expect. The gates of `is_vortex` were found to lie in the core of one. A sweep that
+    `is_filtered` holds no clutter.
     """
     present = np.isfinite(velocity)
     velocity = np.where(present, velocity, np.float32(0))
@@ -60,7 +61,7 @@ def air_probability(
     air = np.where(is_vortex, np.maximum(air, spread), air)
 
     at_rest = np.exp(velocity**2 * np.float32(-0.5 / _CLUTTER_SD**2))
-    clutter = may_be_clutter * grid.clutter_profile * at_rest
+    clutter = (not is_filtered) * grid.clutter_profile * at_rest
     clutter *= np.float32(1 / (_CLUTTER_SD * np.sqrt(2 * np.pi)))
     count = grid.total(present, _SHARE_WINDOW)
     # The fewer gates have a velocity around here, the less it is known that they are an echo.
@@ -70,8 +71,11 @@ def air_probability(
         stray = present * share * spread / (share * spread + (1 - share) * air)
         share = np.maximum(grid.total(stray, _SHARE_WINDOW) / (count + 1), least)
     air *= 1 - share
-    probability = air / (air + share * spread + np.maximum(_CLUTTER, share - _OUTLIERS) * clutter)
-    if may_be_clutter:
+    probability = air / (
+        air + share * spread + np.maximum(_CLUTTER + grid.surface, share - _OUTLIERS) * clutter
+    )
+    probability *= grid.surface < 1
+    if not is_filtered:
         probability *= 1 - _in_patch(grid, velocity, mean, variance, present)
     return np.where(present, probability, np.float32("nan"))
 

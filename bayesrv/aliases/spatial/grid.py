@@ -16,6 +16,8 @@ _CLUTTER_KM = 3.0
 # A beam that moves by less than this many radians stares. The air drifts through it by about so
 # many km from one ray to the next: 10 m/s for 2 s.
 _STARING, _DRIFT_KM = 0.035, 0.02
+# An airborne radar's pulse is taken to be this long, and its beam twice so many radians wide.
+_PULSE_KM, _HALF_BEAM = 0.15, np.radians(1.0)
 
 
 @dataclass(frozen=True)
@@ -31,27 +33,32 @@ class Grid:
     """The last row is next to the first."""
     step: float
     """Degrees between rows."""
+    origin: np.ndarray | None = None
+    """(row, 3): where a moving radar is, in km east and north of a site and above the ground."""
 
     @classmethod
-    def of(cls, azimuth: np.ndarray, elevation: np.ndarray, range: np.ndarray) -> "Grid":
-        """Arrange rays, given in degrees and in any order, with gates at `range` in m."""
+    def of(
+        cls,
+        azimuth: np.ndarray,
+        elevation: np.ndarray,
+        range: np.ndarray,
+        origin: np.ndarray | None = None,
+    ) -> "Grid":
+        """Arrange rays, given in degrees and in any order, with gates at `range` in m.
+
+        The rays of a moving radar, which have an `origin`, are given in the order of time.
+        """
         azimuth, elevation = (_filled(angles) for angles in (azimuth, elevation))
-        order, closed = np.arange(azimuth.size), False
-        around = np.argsort(azimuth % 360, kind="stable")
-        gaps = np.diff(azimuth[around] % 360, append=azimuth[around[0]] % 360 + 360)
-        turned = (360 - gaps.max()) * np.abs(np.cos(np.radians(np.median(elevation))))
-        if np.ptp(elevation) > max(turned, 1.0):
-            order = np.argsort(elevation, kind="stable")
-        elif turned > 1.0 and np.median(elevation) < 88:
-            closed = azimuth.size > 2 * HALO and gaps.max() < 2.5 * np.quantile(gaps, 0.75)
-            order = around if closed else np.roll(around, -1 - np.argmax(gaps))
+        order, closed = (_order_at_rest if origin is None else _order_in_motion)(azimuth, elevation)
         beams = pointing(azimuth[order], elevation[order])
         steps = np.degrees(np.linalg.norm(np.diff(beams, axis=0), axis=1))
         step = float(np.quantile(steps, 0.75, method="lower")) if steps.size else 0.0
         breaks = np.flatnonzero(steps > max(2.5 * step, 3.0)) + 1
         ray = np.insert(order, np.repeat(breaks, HALO), -1)
         near = np.insert(order, np.repeat(breaks, HALO), np.repeat(order[breaks], HALO))
-        return cls(ray, azimuth[near], elevation[near], np.asarray(range, float), closed, step)
+        origin = None if origin is None else origin[near]
+        ranges = np.asarray(range, float)
+        return cls(ray, azimuth[near], elevation[near], ranges, closed, step, origin)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -68,13 +75,28 @@ class Grid:
         return bool(np.ptp(pointing(self.azimuth, self.elevation), axis=0).max() < _STARING)
 
     @cached_property
+    def height(self) -> np.ndarray:
+        """(row, gate): km above a radar at rest, or above the ground under one that moves."""
+        km, sine = self.range / 1000, np.sin(np.radians(self.elevation))[:, None]
+        height = sine * km + (1 - sine**2) * km**2 / (2 * _EFFECTIVE_EARTH_KM)
+        return (height if self.origin is None else height + self.origin[:, 2:]).astype(np.float32)
+
+    @cached_property
     def clutter_profile(self) -> np.ndarray:
         """(row, gate): how common ground clutter is, against its rate at the ground."""
-        km = self.range / 1000
-        height = np.sin(np.radians(self.elevation))[:, None] * km + km**2 / (
-            2 * _EFFECTIVE_EARTH_KM
-        )
-        return np.exp(-np.maximum(height, 0).astype(np.float32) / _CLUTTER_KM)
+        return np.exp(-np.maximum(self.height, 0) / _CLUTTER_KM)
+
+    @cached_property
+    def surface(self) -> np.ndarray:
+        """The probability that an aircraft's gate (row, gate) holds the echo of the surface.
+
+        It is 1 under the surface, and a half where the beam or the pulse touches it.
+        """
+        if self.origin is None or self.origin[:, 2].max() < _PULSE_KM:
+            return np.zeros((1, 1), np.float32)
+        level = np.abs(np.cos(np.radians(self.elevation)))[:, None]
+        touches = self.height < _PULSE_KM + _HALF_BEAM * level * self.range / 1000
+        return np.where(self.height < 0, 1, touches / 2).astype(np.float32)
 
     def arrange(self, values: np.ndarray, blank: float = 0.0) -> np.ndarray:
         """(..., ray, gate) to (..., row, gate), in single precision."""
@@ -146,9 +168,39 @@ class Grid:
         direction = pointing(self.azimuth, self.elevation)[row]
         position = direction * (self.range[gate, None] / 1000)
         position[:, 2] += (position[:, 0] ** 2 + position[:, 1] ** 2) / (2 * _EFFECTIVE_EARTH_KM)
+        if self.origin is not None:
+            position += self.origin[row]
         if self.is_staring:
             position[:, 0] += _DRIFT_KM * row
         return Places(position, direction)
+
+
+def _order_at_rest(azimuth: np.ndarray, elevation: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The rays by the angle that moves, and whether they close a circle."""
+    order, closed = np.arange(azimuth.size), False
+    around = np.argsort(azimuth % 360, kind="stable")
+    gaps = np.diff(azimuth[around] % 360, append=azimuth[around[0]] % 360 + 360)
+    turned = (360 - gaps.max()) * np.abs(np.cos(np.radians(np.median(elevation))))
+    if np.ptp(elevation) > max(turned, 1.0):
+        order = np.argsort(elevation, kind="stable")
+    elif turned > 1.0 and np.median(elevation) < 88:
+        closed = azimuth.size > 2 * HALO and gaps.max() < 2.5 * np.quantile(gaps, 0.75)
+        order = around if closed else np.roll(around, -1 - np.argmax(gaps))
+    return order, bool(closed)
+
+
+def _order_in_motion(azimuth: np.ndarray, elevation: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The rays as they were taken; or by their angle about the axis of the scan, if the times do
+    not bring neighbours together."""
+    beams = pointing(azimuth, elevation)
+    axes = np.linalg.eigh(np.cov(beams.T))[1] if len(beams) > 2 else np.eye(3)
+    orders = np.arange(len(beams)), np.argsort(np.arctan2(*(beams @ axes[:, 1:]).T), kind="stable")
+    steps = [np.linalg.norm(beams[x] - beams[np.roll(x, 1)], axis=1) for x in orders]
+    is_shuffled = bool(np.ptp(beams, axis=0).max() > 1 and steps[0].sum() > 4 * steps[1].sum())
+    order, step = orders[is_shuffled], steps[is_shuffled]
+    if is_shuffled:
+        order, step = (np.roll(x, -step.argmax()) for x in (order, step))
+    return order, bool(step.sum() > np.pi and step[0] < 2.5 * np.quantile(step, 0.75))
 
 
 def _running_sum(values: np.ndarray, size: int) -> np.ndarray:

@@ -74,6 +74,8 @@ def pool(sweep: Sweep) -> Local:
     if sweep.modulus:
         speckle = speckle_probability(grid, sweep.velocity[0], present, sweep.period)
         sweep = replace(sweep, signal=sweep.signal * (1 - speckle))
+    # The surface is at rest whatever the wind, so that its echo has no vote.
+    sweep = replace(sweep, signal=sweep.signal * (grid.surface == 0))
     stencil = _fit_stencil(sweep)
 
     def evidence(belief: np.ndarray, stencil: Stencil) -> np.ndarray:

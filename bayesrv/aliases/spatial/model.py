@@ -171,7 +171,8 @@ def _refine(
         elsewhere = unfolded.pinned & (np.abs(velocity - unfolded.field) > sweep.period / 2)
         likelihood = np.where(elsewhere, np.float32(1e-12), 1) * likelihood
     field, background = unfolded.field, unfolded.background
-    clutter_odds = np.maximum(unfolded.clutter_odds, local.speckle)
+    surface = sweep.grid.surface
+    clutter_odds = np.maximum(unfolded.clutter_odds, local.speckle + surface / (1.01 - surface))
     return refine(sweep, local, field, background, clutter_odds, velocity, likelihood, span)
 
 

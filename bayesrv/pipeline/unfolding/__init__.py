@@ -1,5 +1,6 @@
 """`dealias`: from whatever holds radar sweeps to the spatial model, and back.
 
-`sources` gives a volume, `velocity` its velocities in m/s, `scans` the rays that are neighbours,
-and `header` the interval in which they fold; `run` joins them. It may import `io` and `aliases`.
+`sources` gives a volume, `velocity` and `measured` its velocities in m/s, `scans` the rays that are
+neighbours, `header` the interval in which they fold, and `parts` the input of the spatial model.
+`outcome` makes the new fields, and `run` joins the steps. It may import `io`, `winds` and `aliases`.
 """

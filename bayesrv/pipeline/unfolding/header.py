@@ -21,7 +21,9 @@ class Claim(NamedTuple):
     reach: float | None
     """The greatest speed that the packing holds."""
     velocity: np.ndarray
-    """(row, gate), m/s, with neighbours next to each other."""
+    """(row, gate), m/s, with neighbours next to each other, about the middle of its interval."""
+    is_certain: bool = False
+    """The `pulsing` is not to be checked."""
 
 
 class Verdict(NamedTuple):
@@ -61,6 +63,8 @@ def judge(claims: Sequence[Claim], *, is_given: bool) -> list[Verdict]:
         reach = max(spans) if claim.reach in spans else claim.reach
         if claim.pulsing is None or said is None:
             verdicts.append(_unstated(claim, shown, reach if is_fitted else None, bool(spans)))
+        elif claim.is_certain:
+            verdicts.append(Verdict(claim.pulsing))
         elif is_given:
             is_off = own and not same_speed(own, said)
             note = f"the data fold at {own or 0:.1f} m/s, but {{stated}} m/s was given and is used"

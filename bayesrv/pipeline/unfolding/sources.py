@@ -13,10 +13,11 @@ from bayesrv.errors import BayesrvError
 from bayesrv.io.locks import LOCK
 from bayesrv.io.sweeps.no_echo import mask_codes
 from bayesrv.io.sweeps.opening import is_file, name_of, open_sweeps
-from bayesrv.io.sweeps.pulsing import VARIABLES, positive
+from bayesrv.io.sweeps.pulsing import VARIABLES, gate_nyquist, positive
 from bayesrv.io.sweeps.radar_object import from_radar, is_radar
 from bayesrv.io.sweeps.volume import (
     SITE,
+    TRACK,
     assemble,
     site_of,
     sweeps_of,
@@ -24,8 +25,13 @@ from bayesrv.io.sweeps.volume import (
 )
 from bayesrv.io.sweeps.zenith import profiles_of
 
-_PER_SWEEP = ("sweep_number", "sweep_fixed_angle", "fixed_angle", "frequency", *SITE)
-_PER_RAY = ("nyquist_velocity", "prt", "prt_ratio", "prt_middle", "azimuth", "elevation", "time")
+_PER_SWEEP = ("sweep_number", "sweep_fixed_angle", "fixed_angle", "frequency")
+_PER_RAY = (
+    *("nyquist_velocity", "prt", "prt_ratio", "prt_middle", "n_samples", "azimuth", "elevation"),
+    *("time", *SITE, *TRACK.values(), "altitude_agl", "antenna_transition", "georefs_applied"),
+    *("heading", "roll", "pitch", "drift", "rotation", "tilt"),
+    *("eastward_velocity", "northward_velocity", "vertical_velocity"),
+)
 # Degrees of latitude or longitude by which the files of one radar may differ.
 _SAME_SITE = 0.01
 
@@ -114,6 +120,8 @@ def _shrunk(sweep: xr.Dataset) -> xr.Dataset:
     shrunk: dict[Any, xr.Variable] = {}
     for name, variable in sweep.variables.items():
         is_text = variable.dtype.kind in "OSU"
+        if name == "nyquist_velocity" and gate_nyquist(sweep) is not None:
+            continue
         if name in _PER_RAY and variable.ndim == 2 and "range" in variable.dims:
             values = variable.transpose(..., "range")
             first = values.notnull().values.argmax(axis=1)

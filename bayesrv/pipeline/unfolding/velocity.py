@@ -20,6 +20,8 @@ _NAMES = (
 )
 _CORRECTED = ("VRADDH", "CORRECTED_VELOCITY", "VELC", "VELC2", "VC")
 _WILDEST = 300.0
+_OFF_CENTRE = 0.05
+"""An interval is about zero unless its middle is further off than this share of it."""
 
 
 class Velocity(NamedTuple):
@@ -32,6 +34,10 @@ class Velocity(NamedTuple):
     reach: float | None
     """The greatest speed that its packing holds, if that is of 8 bits and about zero."""
     note: str | None
+    limits: tuple[float, float] | None = None
+    """The ends of the interval into which the field says that it was folded."""
+    centre: float = 0.0
+    """The middle of the interval, which a profiler may put to one side of zero."""
 
 
 def velocity_name(sweep: xr.Dataset, field: str | None) -> str | None:
@@ -54,7 +60,7 @@ def velocity_name(sweep: xr.Dataset, field: str | None) -> str | None:
 def read_velocity(sweep: xr.Dataset, name: str, nyquist: float | None) -> Velocity:
     """The field `name`. `nyquist` is the header's, by which undeclared fill values are found."""
     field = sweep.variables[name]
-    values, packing = _unpacked(field)
+    values, packing = unpacked(field)
     unit = text(field.attrs.get("units", ""))
     factor, note = speed_factor(unit), None
     is_fraction = _is_fraction(values, unit, packing) and (nyquist is None or nyquist > 2)
@@ -76,10 +82,32 @@ def read_velocity(sweep: xr.Dataset, name: str, nyquist: float | None) -> Veloci
     limit = nyquist or float(np.median(np.abs(whole))) if whole.size else 1.0
     values = mask_fill(values, 1.0 if is_fraction else limit, zero_is_fill=bool(zero_is_fill))
     reach = _reach(packing)
-    return Velocity(values, is_fraction, reach and reach * abs(float(scale)), note)
+    limits = None if is_fraction else _fold_limits(field, float(scale))
+    centre = 0.0 if is_fraction else _centre(values, limits, nyquist)
+    return Velocity(values, is_fraction, reach and reach * abs(float(scale)), note, limits, centre)
 
 
-def _unpacked(field: xr.Variable) -> tuple[np.ndarray, Packing]:
+def _fold_limits(field: xr.Variable, scale: float) -> tuple[float, float] | None:
+    lower, upper = (number(field.attrs.get(f"fold_limit_{end}")) for end in ("lower", "upper"))
+    if lower is None or upper is None or not 0.2 <= (upper - lower) * abs(scale) <= 2 * _WILDEST:
+        return None
+    return min(scale * lower, scale * upper), max(scale * lower, scale * upper)
+
+
+def _centre(values: np.ndarray, limits: tuple[float, float] | None, nyquist: float | None) -> float:
+    """As the `limits` say; without them, data of one sign that fit a one-sided interval are in it."""
+    if limits:
+        middle = sum(limits) / 2
+        return middle if abs(middle) > _OFF_CENTRE * (limits[1] - limits[0]) else 0.0
+    known = values[np.isfinite(values)]
+    if nyquist and known.size and known.min() * known.max() >= 0:
+        fastest = known[np.abs(known).argmax()]
+        if 1 + _OFF_CENTRE < abs(fastest) / nyquist < 2 + _OFF_CENTRE:
+            return float(np.sign(fastest)) * nyquist
+    return 0.0
+
+
+def unpacked(field: xr.Variable) -> tuple[np.ndarray, Packing]:
     """The values and their packing, which is still to be undone if it stands in the attributes."""
     attrs, values = field.attrs, field.values
     gain, offset = (
