@@ -73,12 +73,13 @@ def storm_rhi(elevation, ranges, seed=0):
     return np.where(z < 12 * np.exp(-(((x - 25) / 35) ** 2)), velocity, np.nan)
 
 
-def local_median(velocity):
-    """Median of the valid gates in a 5 x 5 window that wraps in azimuth."""
-    padded = np.pad(velocity, ((2, 2), (0, 0)), mode="wrap")
-    padded = np.pad(padded, ((0, 0), (2, 2)), constant_values=np.nan)
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (5, 5))
-    ordered = np.sort(windows.reshape(*velocity.shape, 25), axis=-1)
+def local_median(velocity, size=5):
+    """Median of the valid gates in a square window that wraps in azimuth."""
+    half = size // 2
+    padded = np.pad(velocity, ((half, half), (0, 0)), mode="wrap")
+    padded = np.pad(padded, ((0, 0), (half, half)), constant_values=np.nan)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (size, size))
+    ordered = np.sort(windows.reshape(*velocity.shape, size**2), axis=-1)
     count = np.isfinite(ordered).sum(axis=-1, keepdims=True)
     middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
     return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1)

@@ -21,8 +21,15 @@ from bayesrv.aliases.spatial.grid import Grid
 
 _WINDOW, _SHARE_WINDOW, _PATCH_WINDOW = 5, 9, 21
 _T5_PEAK = 0.37961
-_OUTLIERS, _CLUTTER = 0.02, 0.005
-"""Prior shares of outliers, and at the ground of lone gates of clutter, within continuous echo."""
+_OUTLIERS, _CLUTTER, _PATCHES = 0.02, 0.005, 0.01
+"""Prior shares within continuous echo: of outliers, and at the ground of lone gates of clutter and
+of its patches."""
+_OUTLIER_REACH = 25.0
+"""m/s: outliers are seldom further off than this, however wide the Nyquist interval."""
+_MOST_SCATTER = 2.5
+"""m/s: about the error of pulse pair at an SNR of 0 dB. Velocities that scatter more are noise."""
+_MARGIN = 1.5
+"""In noise, the variance of 24 gates seldom exceeds that which their steps imply by this factor."""
 _CLUTTER_SD = 0.5
 _CLIP, _PASSES = 2.5, 3
 """A gate so many SDs from its neighbours is left out of their means, in each of so many passes."""
@@ -30,8 +37,8 @@ _PRIOR_NEIGHBOURS = 1.5
 """The usual spread of the sweep counts as so many neighbours."""
 _BAND = 0.25
 """m/s: the local mean of clutter lies within this of zero."""
-_ISODOP_SD = 0.35
-"""Prior SD of the log ratio of the counts in the two bands, along a zero isodop."""
+_ISODOP_SD, _PRIOR_COUNT = 0.35, 2.0
+"""Along a zero isodop: the prior SD of the log ratio of the two counts, and what is added to each."""
 
 
 def air_probability(
@@ -52,7 +59,7 @@ def air_probability(
     present = np.isfinite(velocity)
     velocity = np.where(present, velocity, np.float32(0))
     mean, variance, neighbours = _prediction(grid, velocity, present * (1 - noise_share), least_sd)
-    spread = np.float32(1 / (2 * nyquist))
+    spread = np.float32(1 / (2 * min(nyquist, _OUTLIER_REACH)))
     fall = 1 + (velocity - mean) ** 2 / (5 * variance)
     air = _T5_PEAK / (np.sqrt(variance) * fall * fall * fall)
     # One neighbour in two is related by chance no more than any gate is.
@@ -63,6 +70,8 @@ def air_probability(
     at_rest = np.exp(velocity**2 * np.float32(-0.5 / _CLUTTER_SD**2))
     clutter = (not is_filtered) * grid.clutter_profile * at_rest
     clutter *= np.float32(1 / (_CLUTTER_SD * np.sqrt(2 * np.pi)))
+    # Where the air is at rest too, clutter reads what the air would.
+    clutter *= np.maximum(np.expm1(-(mean**2) / (2 * variance)) ** 2, grid.surface + 1 - related)
     count = grid.total(present, _SHARE_WINDOW)
     # The fewer gates have a velocity around here, the less it is known that they are an echo.
     least = np.maximum(noise_share, np.maximum(1 / (count + 1), _OUTLIERS))
@@ -76,7 +85,7 @@ def air_probability(
     )
     probability *= grid.surface < 1
     if not is_filtered:
-        probability *= 1 - _in_patch(grid, velocity, mean, variance, present)
+        probability *= 1 - _in_patch(grid, velocity, mean, present)
     return np.where(present, probability, np.float32("nan"))
 
 
@@ -87,7 +96,7 @@ def _prediction(
     weight = trust = trust.astype(np.float32)
     sample = np.flatnonzero(trust > 0.5)
     sample = sample[:: sample.size // 5000 + 1]
-    for _ in range(_PASSES):
+    for done in range(_PASSES):
         first = weight * velocity
         count, total, squares = (
             grid.total(part, _WINDOW) - part for part in (weight, first, first * velocity)
@@ -98,23 +107,33 @@ def _prediction(
         own = (scatter.flat[sample] / np.maximum(freedom.flat[sample], 1))[freedom.flat[sample] > 1]
         usual = np.float32(np.median(own) if own.size else 1.0)
         variance = (scatter + _PRIOR_NEIGHBOURS * usual) / (freedom + _PRIOR_NEIGHBOURS)
+        if done:
+            # Spread that is a gradient or a front is the air's, but from gate to gate only so much.
+            smooth = np.maximum(variance - _MARGIN * _gate_to_gate(grid, velocity, weight), 0)
+            variance = np.minimum(variance, smooth + np.float32(_MOST_SCATTER**2))
         variance = (variance + np.float32(least_sd**2)) * (1 + 1 / np.maximum(count, 1))
         weight = trust * (((velocity - mean) ** 2 < _CLIP**2 * variance) | (count < 1))
     return mean, variance, count
 
 
-def _in_patch(
-    grid: Grid, velocity: np.ndarray, mean: np.ndarray, variance: np.ndarray, present: np.ndarray
-) -> np.ndarray:
+def _gate_to_gate(grid: Grid, velocity: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Half the mean squared step between adjacent gates: the variance, if they are independent."""
+    squares = pairs = np.zeros(grid.shape, np.float32)
+    for offset in ((1, 0), (0, 1)):
+        both = weight * grid.shifted(weight, *offset)
+        squares = squares + both * (velocity - grid.shifted(velocity, *offset)) ** 2
+        pairs = pairs + both
+    return grid.total(squares, _WINDOW) / (2 * grid.total(pairs, _WINDOW) + np.float32(1e-3))
+
+
+def _in_patch(grid: Grid, velocity: np.ndarray, mean: np.ndarray, present: np.ndarray) -> np.ndarray:
     """The probability that a gate is one of a patch of clutter."""
     slow = present & (np.abs(velocity) < 3 * _CLUTTER_SD)
-    n = grid.total(slow, 3)
-    level = np.abs(grid.total(slow * velocity, 3)) / np.maximum(n, 1)
-    level = np.where(n >= 0.75 * grid.total(present, 3), level, np.abs(mean))
-    level = np.where(np.abs(mean) < 2 * _BAND, np.abs(mean), level)
-    first = grid.total(slow & (level < _BAND), _PATCH_WINDOW)
+    # At the edge of a patch, the mean of all neighbours is a mixture, so the slow ones are asked.
+    of_slow = grid.total(slow * velocity, 3) / np.maximum(grid.total(slow, 3), 1)
+    level = np.abs(np.where(np.abs(mean) < 3 * _CLUTTER_SD, mean, of_slow))
+    first = grid.total(slow & (level < _BAND), _PATCH_WINDOW) + _PRIOR_COUNT
     second = grid.total(slow & (level >= _BAND) & (level < 3 * _BAND), _PATCH_WINDOW) / 2
-    ratio = np.log((first + 2) / (second + 2))
-    spread = _ISODOP_SD**2 + 2 / (first + 2)
-    log_odds = np.maximum(ratio, 0) ** 2 / (2 * spread) + np.log(0.01 * grid.clutter_profile + 1e-9)
-    return slow * expit(log_odds)
+    ratio = np.maximum(np.log(first / (second + _PRIOR_COUNT)), 0)
+    prior = np.log(_PATCHES * grid.clutter_profile + 1e-9)
+    return slow * expit(prior + ratio**2 / (2 * (_ISODOP_SD**2 + 2 / first)))

@@ -33,20 +33,14 @@ def apparent_errors(
     grid: Grid, values: np.ndarray, correlations: Correlations, period: float = 0.0
 ) -> np.ndarray:
     """|d| (row, gate), scaled so that its mean is the errors' SD; NaN where it is unknown."""
-    known = np.isfinite(values)
-
-    def second_difference(x: np.ndarray, rows: int, gates: int, period: float) -> np.ndarray:
-        step = wrap(grid.shifted(x, rows, gates, np.nan) - x, period)
-        return step - grid.shifted(step, -rows, -gates, np.nan)
-
     across, along = (
         np.float32(np.sqrt(2 / np.pi * axis.of_second_difference())) for axis in correlations
     )
-    on_ray = second_difference(values, 0, 1, period) / along
-    found = np.abs(second_difference(on_ray, 1, 0, 0.0)) * np.float32(np.sqrt(2 / np.pi) / across)
+    on_ray = wrap(grid.second_difference(values, 0, 1), period) / along
+    found = np.abs(grid.second_difference(on_ray, 1, 0)) * np.float32(np.sqrt(2 / np.pi) / across)
     np.copyto(found, np.abs(on_ray), where=np.isnan(found))
-    if np.any(np.isnan(found) & known):
-        on_ring = second_difference(values, 1, 0, period) / across
+    if np.any(np.isnan(found) & np.isfinite(values)):
+        on_ring = wrap(grid.second_difference(values, 1, 0), period) / across
         np.copyto(found, np.abs(on_ring), where=np.isnan(found))
     return found
 

@@ -16,7 +16,10 @@ from bayesrv.aliases.spatial.local import Local
 _LEAST_GATES, _MOST_GATES, _MOST_CORES = 9, 96, 8
 _REACH = 10
 # No vortex is as smooth as a thin plate, so none of its gates is ever called certain.
-_MOST_PROBABLE = 0.95
+_MOST_PROBABLE = 0.98
+# Where the best folds still bend the field by this share of the period, the gates do not resolve
+# the core, and a stronger, smaller vortex may look the same. Its gates are at most so probable.
+_UNRESOLVED, _MOST_PROBABLE_UNRESOLVED = 2 / 3, 0.9
 _SECOND_DIFFERENCES = (
     {(-1, 0): 1.0, (0, 0): -2.0, (1, 0): 1.0},
     {(0, -1): 1.0, (0, 0): -2.0, (0, 1): 1.0},
@@ -45,10 +48,13 @@ def unfold_cores(
         at_row, at_gate = np.unravel_index(free, field.shape)
         index = rows[at_row], gates[at_gate]
         shared = np.quantile(unfolded.probability[window][valid], 0.9)
+        field.flat[free] += period * fold
+        is_resolved = _sharpest_bend(field, valid).flat[free] < _UNRESOLVED * period
+        ceiling = np.where(is_resolved, _MOST_PROBABLE, _MOST_PROBABLE_UNRESOLVED)
         steep = local.roughness[index] > (period / 12) ** 2
         index = index[0][steep], index[1][steep]
         unfolded.field[index] += period * fold[steep]
-        unfolded.probability[index] = shared * np.minimum(probability[steep], _MOST_PROBABLE)
+        unfolded.probability[index] = shared * np.minimum(probability, ceiling)[steep]
         unfolded.pinned[index] = True
 
 
@@ -73,6 +79,13 @@ def _centres(grid: Grid, local: Local, period: float) -> list[tuple[int, ...]]:
     return [
         tuple(where[np.argmax(local.roughness[steep] * (patch == i))]) for i in best[:_MOST_CORES]
     ]
+
+
+def _sharpest_bend(field: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The greatest second difference at or next to each gate."""
+    known = np.where(valid, field, np.nan)
+    bends = [ndimage.correlate1d(known, [1, -2, 1], axis, mode="nearest") for axis in (0, 1)]
+    return ndimage.maximum_filter(np.nan_to_num(np.abs(bends)).max(axis=0), 3)
 
 
 def _thin_plate(

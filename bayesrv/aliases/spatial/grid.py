@@ -112,6 +112,11 @@ class Grid:
         """The values at (row + rows, gate + gates); `blank` beyond the sweep."""
         return self._window(values, rows, gates, self.shape, blank)
 
+    def second_difference(self, values: np.ndarray, rows: int, gates: int) -> np.ndarray:
+        """Over steps of so many `rows` and `gates`; NaN where it reaches beyond the sweep."""
+        before, after = (self.shifted(values, k * rows, k * gates, np.nan) for k in (-1, 1))
+        return before + after - 2 * values
+
     def _window(
         self, values: np.ndarray, row: int, gate: int, size: Sequence[int], blank: float = 0
     ) -> np.ndarray:

@@ -78,8 +78,11 @@ def _proven(claim: Claim, interval: Interval) -> float | None:
     """The Nyquist velocity that the data show."""
     if claim.pulsing and not is_uniform(claim.pulsing):
         return None
-    # The noise of a processor with several PRFs spills over its interval, so only folds count.
-    is_shown = interval.folded if claim.pulsing and claim.pulsing.singles else interval.filled
+    # The noise of a processor with several PRFs spills over its interval, so only folds count,
+    # unless the field is the velocity at one of those PRFs.
+    singles = (claim.pulsing and claim.pulsing.singles) or ()
+    is_combined = singles and not any(same_speed(interval.half_span, one) for one in singles)
+    is_shown = interval.folded if is_combined else interval.filled
     return interval.half_span if is_shown else None
 
 
