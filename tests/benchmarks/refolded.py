@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import interp1d
 
 from bayesrv.io.sweeps.opening import open_sweeps
 from bayesrv.io.sweeps.volume import sweeps_of
@@ -77,6 +78,23 @@ def fields_of(radar):
         truth, angles = truth[:, :gates], (sweep[name].values for name in ("azimuth", "elevation"))
         fields.append(field_of(truth, *angles, sweep["range"].values[:gates]))
     return fields
+
+
+@functools.cache
+def storm_sections():
+    """RHIs through the severe storm at Captains Flat, interpolated between its 14 tilts."""
+    sweeps = [sweep.sortby("azimuth") for sweep in sweeps_of(open_sweeps(find("40_*")))]
+    sweeps.sort(key=lambda sweep: float(sweep["sweep_fixed_angle"]))
+    tilts = [float(sweep["sweep_fixed_angle"]) for sweep in sweeps]
+    volume = np.array([read_velocity(sweep, "VRADDH", 70.0).values[:, :260] for sweep in sweeps])
+    elevation, ranges = np.arange(tilts[0], tilts[-1], 0.5), sweeps[0]["range"].values[:260]
+    sections = interp1d(tilts, volume, axis=0)(elevation)
+    fullest = np.argsort(-np.isfinite(sections).sum(axis=(0, 2)))[:40:5]
+    azimuth = sweeps[0]["azimuth"].values
+    return [
+        field_of(sections[:, i], np.full(elevation.size, azimuth[i]), elevation, ranges)
+        for i in fullest
+    ]
 
 
 def pyart_wrong(field, nyquist, closed=True):

@@ -1,4 +1,4 @@
-"""The wind as a Gaussian process in three dimensions, of which a radar sees the part along its beam.
+"""The wind as a Gaussian process in three dimensions. A radar sees the part along its beam.
 
 Between two places whose beams point along the unit vectors a and b, the radial velocities have
 the covariance
@@ -21,7 +21,10 @@ from jaxtyping import Array, ArrayLike, Float
 TYPICAL = (16.0, 9.0, 4.0, 1.0)
 """Prior variances of the layers, the mesoscale and convection, and of a cell's own error."""
 # The km over which each term of the wind is correlated, along the ground and in height.
-_SYNOPTIC, _LAYERS, _MESOSCALE, _CONVECTION = (1500.0, 8.0), (400.0, 1.2), (40.0, 2.5), (12.0, 1.0)
+_SYNOPTIC, _LAYERS, _MESOSCALE, _CONVECTION = (1500.0, 16.0), (400.0, 1.2), (40.0, 2.5), (12.0, 1.0)
+# The synoptic wind aloft is that at the ground plus a shear, which does not depend on it. The shear
+# adds up to so many times the ground wind's SD, most of it within so many km.
+_ALOFT, _SHEAR_KM = 4.0, 5.0
 # Mean and SD of the fall speed. Up to the first height it may be rain's; above the second there
 # is only ice, whose updraughts and hail are left to the convective term.
 _RAIN_TOPS, _FALL_MEAN, _FALL_SD = (4.0, 6.0), (3.0, 1.3), (2.5, 1.2)
@@ -74,11 +77,11 @@ def covariance_terms(a: Places, b: Places, synoptic_sd: ArrayLike) -> Terms:
         distance = jnp.sqrt(3 * (across / horizontal**2 + height / vertical**2))
         return (1 + distance) * jnp.exp(-distance)
 
-    def strength(z: Array) -> Array:
-        return synoptic_sd * (1 + jnp.clip(z, 0, 10) / 10)
+    def shear(z: Array) -> Array:
+        return _ALOFT * -jnp.expm1(-jnp.maximum(z, 0) / _SHEAR_KM)
 
     layers = matern(*_LAYERS)
-    fixed = strength(z) * strength(z2) * along * matern(*_SYNOPTIC)
+    fixed = jnp.square(synoptic_sd) * (1 + shear(z) * shear(z2)) * along * matern(*_SYNOPTIC)
     fixed += fall_speed(z)[1] * fall_speed(z2)[1] * up * up2 * (1 + layers) / 2
     convection = jnp.exp(-jnp.sqrt(across / _CONVECTION[0] ** 2 + height / _CONVECTION[1] ** 2))
     mesoscale = matern(*_MESOSCALE)

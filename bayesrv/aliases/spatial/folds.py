@@ -27,7 +27,7 @@ _LEAST_GATES = 12
 _MESH = (32, 24)
 _BLOCK_ROWS, _BLOCK_METRES = 3, 1500.0
 # Prior SD, in m/s, of each component of the large-scale wind at the ground.
-SYNOPTIC_SD, _SYNOPTIC_SD_GIVEN_PROFILE = 6.0, 3.0
+SYNOPTIC_SD, _SYNOPTIC_SD_GIVEN_PROFILE = 5.0, 2.5
 # The wind's local error is correlated over this many km, and this many times less in height.
 _REACH_KM, _FLATNESS = 10.0, 12.0
 # Prior odds that even a large echo is not carried by the wind.
@@ -312,6 +312,8 @@ def _cells(
     vigour, excess = np.sqrt(roughness / usual), (roughness - usual) * size / (size + _LEAST_GATES)
     front = np.zeros(n_regions, np.float32)
     np.maximum.at(front, column[one], np.minimum(excess[: one.size], 1))
+    # A region that holds nearly all of the echo is the air against which any other would differ.
+    front *= 1 - np.bincount(column[one], minlength=n_regions) / max(one.size, 1)
     gates = np.bincount(column, pieces.size, n_regions)
     stray = table.any(axis=0) * (_LEAST_STRAY + 0.3 / (1 + (gates / 60) ** 1.5))
     stray = stray.astype(np.float32)

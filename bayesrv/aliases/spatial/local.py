@@ -121,7 +121,6 @@ def pool(sweep: Sweep) -> Local:
     roughness = _roughness(grid, velocity, coherent, sweep.period)
     # A few misfits among good gates are more often turbulence than noise, hence the power.
     noise_share = np.maximum((1 - share) ** 2.5, _LEAST_NOISE)
-    noise_share[_is_smooth(grid, velocity, coherent, sweep.period or sweep.span)] = _LEAST_NOISE
     moving = wrap(velocity, sweep.period) ** 2 > 3 * AT_REST
     noise_share = np.maximum(noise_share, speckle * moving)
     return Local(first, velocity, certainty, coherent, noise_share, roughness, stencil, speckle)
@@ -133,17 +132,6 @@ def most_probable(velocity: np.ndarray, score: np.ndarray) -> np.ndarray:
     for candidate, own in zip(velocity[1:], score[1:], strict=True):
         np.copyto(best, candidate, where=own == top)
     return best
-
-
-def _is_smooth(grid: Grid, velocity: np.ndarray, coherent: np.ndarray, period: float) -> np.ndarray:
-    """Where the field bends little over 3 x 3 gates, however steep it is, as in a mesocyclone.
-
-    In noise, each of those 18 second differences is within a sixth of the period one time in three.
-    """
-    known = np.where(coherent, velocity, np.float32("nan"))
-    straight = np.abs(wrap(grid.second_difference(known, 1, 0), period)) < period / 6
-    straight &= np.abs(wrap(grid.second_difference(known, 0, 1), period)) < period / 6
-    return grid.total(straight, 3) > 8.5
 
 
 def _enclosed(grid: Grid, loose: np.ndarray, coherent: np.ndarray) -> np.ndarray:
