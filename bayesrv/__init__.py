@@ -15,6 +15,7 @@ _HOMES = {
     "Schedule": "radar.schedule",
     "Status": "status",
     "alias_posterior": "aliases.gate",
+    "average": "pipeline.superobservations",
     "average_powers": "pipeline.averages",
     "best_schedule": "moments.planning",
     "dealias": "pipeline.unfolding.run",
@@ -34,6 +35,7 @@ _HOMES = {
     "screen": "pipeline.screen",
     "spectrum_moments": "spectra.peaks",
     "spectrum_peaks": "spectra.peaks",
+    "wind_profile": "pipeline.wind",
 }
 _MODULES = ("classic", "distributions", "plot", "simulate")
 
@@ -45,6 +47,7 @@ __all__ = [
     "Status",
     "__version__",
     "alias_posterior",
+    "average",
     "average_powers",
     "best_schedule",
     "classic",
@@ -68,6 +71,7 @@ __all__ = [
     "simulate",
     "spectrum_moments",
     "spectrum_peaks",
+    "wind_profile",
 ]
 
 

@@ -23,6 +23,8 @@ _COMMANDS = (
     "invert",
     "dealias",
     "screen",
+    "wind",
+    "average",
     "plot",
     "spectrum",
 )

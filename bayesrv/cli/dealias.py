@@ -6,12 +6,18 @@ platform, VRADDH_GROUND too. Writes CfRadial, or ODIM for a name in .h5.
 """
 
 import argparse
+from typing import Any
 
 from bayesrv.cli.volumes import add_volume_options, run_volumes
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_volume_options(parser)
+    add_unfolding_options(parser)
+
+
+def add_unfolding_options(parser: argparse._ActionsContainer) -> None:
+    """Add the options of `dealias`; `unfolding_options` reads them."""
     parser.add_argument(
         "--nyquist",
         type=float,
@@ -28,8 +34,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def unfolding_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `dealias`."""
+    return {"nyquist": args.nyquist, "field": args.field, "wind": args.wind}
+
+
 def run(args: argparse.Namespace) -> int:
     from bayesrv.pipeline.unfolding.run import dealias
 
-    options = {"nyquist": args.nyquist, "field": args.field, "wind": args.wind}
-    return run_volumes(dealias, args, options)
+    return run_volumes(dealias, args, unfolding_options(args))

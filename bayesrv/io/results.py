@@ -1,7 +1,8 @@
 """Results as a DataTree, and as CfRadial 1 or ODIM files."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import xarray as xr
 
 from bayesrv.atomic import PathLike, atomic_output
 from bayesrv.errors import BayesrvError, BayesrvWarning
+from bayesrv.io import profiles
 from bayesrv.io.locks import LOCK
 from bayesrv.io.sweeps.cfradial.amend import amend_cfradial
 from bayesrv.io.sweeps.cfradial.read import read_cfradial
@@ -48,7 +50,7 @@ def build_tree(
     return tree
 
 
-def save(tree: xr.DataTree, path: PathLike, *, overwrite: bool = False) -> None:
+def save(tree: xr.DataTree | xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a result as CfRadial 1, or as ODIM if `path` ends in ``.h5`` or ``.hdf5``.
 
     A result that was made from a file of that same format is written as that file, with our
@@ -56,31 +58,43 @@ def save(tree: xr.DataTree, path: PathLike, *, overwrite: bool = False) -> None:
     The file appears whole or not at all. Several threads may save at once.
 
     Args:
-        tree: a result of `invert`, `dealias` or `screen`.
+        tree: a result of `invert`, `dealias`, `kdp`, `average` or `screen`; or a Dataset from
+            `wind_profile`, which is written as NetCDF or as ODIM's vertical profile.
         path: the file to write.
         overwrite: replace an existing file. The one that the result was made from never is.
     """
+    is_odim = Path(path).suffix.lower() in ODIM_ENDINGS
+    if isinstance(tree, xr.Dataset) and profiles.is_profile(tree):
+        with _output(tree, path, overwrite) as partial:
+            (profiles.write_odim if is_odim else profiles.write_netcdf)(tree, partial)
+        return
     tree = open_result(tree)
     stamp = {"bayesrv_version": __version__, **tree.attrs, "bayesrv_format": FORMAT}
     with LOCK:  # The tree may still be reading from a file.
         sweeps = [sweep.compute() for sweep in sweeps_with_carrier(tree)]
         site = site_of(tree) if "latitude" in tree.variables else site_of(sweeps[0])
     volume = assemble(sweeps, site, stamp)
-    inputs = [tree.encoding["source"]] if "source" in tree.encoding else []
-    kind, notes = "ODIM" if Path(path).suffix.lower() in ODIM_ENDINGS else "CfRadial 1", []
-    with atomic_output(path, overwrite=overwrite, inputs=inputs) as partial:
-        try:
-            if not _amend(volume, partial, kind):
-                partial.unlink(missing_ok=True)
-                if kind == "ODIM":
-                    write_odim(volume, partial)
-                else:
-                    notes = write_cfradial(volume, partial)
-        except (BayesrvError, RuntimeError, OSError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise BayesrvError(f"{path}: could not be written ({cause})") from error
+    kind, notes = "ODIM" if is_odim else "CfRadial 1", []
+    with _output(tree, path, overwrite) as partial:
+        if not _amend(volume, partial, kind):
+            partial.unlink(missing_ok=True)
+            if is_odim:
+                write_odim(volume, partial)
+            else:
+                notes = write_cfradial(volume, partial)
     for note in notes:
         warnings.warn(f"{path}: {note}", BayesrvWarning, stacklevel=2)
+
+
+@contextmanager
+def _output(result: xr.DataTree | xr.Dataset, path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """Where to write `result`, which never replaces the file that it was made from."""
+    inputs = [result.encoding["source"]] if "source" in result.encoding else []
+    with atomic_output(path, overwrite=overwrite, inputs=inputs) as partial:
+        try:
+            yield partial
+        except BayesrvError as error:
+            raise BayesrvError(f"{path}: could not be written ({error})") from error
 
 
 def _amend(volume: xr.DataTree, path: Path, kind: str) -> bool:
@@ -98,11 +112,11 @@ def _amend(volume: xr.DataTree, path: Path, kind: str) -> bool:
     return amend(path, sweeps, attrs | new_attrs(volume.attrs, stored.attrs))
 
 
-def open_result(source: File | xr.DataTree) -> xr.DataTree:
+def open_result(source: File | xr.DataTree | xr.Dataset) -> xr.DataTree:
     """Read what `save` wrote, into memory. A DataTree is checked and passed through."""
     if isinstance(source, xr.DataTree):
         # xradar drops our attributes, so a tree without them may still be a result.
-        _check_format({"bayesrv_format": FORMAT, **source.attrs}, "the result: ")
+        check_format({"bayesrv_format": FORMAT, **source.attrs}, "the result: ")
         if not sweeps_of(source):
             raise BayesrvError("the DataTree holds no sweeps")
         return source
@@ -110,12 +124,13 @@ def open_result(source: File | xr.DataTree) -> xr.DataTree:
         raise BayesrvError(
             f"expected a result as a DataTree or a path, got {type(source).__name__}"
         )
-    tree = open_sweeps(source, vet=_check_format)
+    tree = open_sweeps(source, vet=check_format)
     tree.attrs["bayesrv_format"] = int(tree.attrs["bayesrv_format"])
     return tree
 
 
-def _check_format(attrs: Mapping[Any, Any], prefix: str = "") -> None:
+def check_format(attrs: Mapping[Any, Any], prefix: str = "") -> None:
+    """Refuse what is no result, or one of a later release; `prefix` starts the message."""
     number = attrs.get("bayesrv_format")
     if number is None:
         raise BayesrvError(f"{prefix}is not a bayesrv result; run invert or dealias on it first")

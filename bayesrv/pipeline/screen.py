@@ -13,6 +13,7 @@ from bayesrv.atomic import PathLike
 from bayesrv.errors import BayesrvError
 from bayesrv.io.reading import naming
 from bayesrv.io.results import open_result
+from bayesrv.io.sweeps.quantities import COMPANIONS
 from bayesrv.io.sweeps.volume import field_names, sweeps_of
 from bayesrv.pipeline.archive import JOB_ATTR
 from bayesrv.radar.model import Model, parse_model
@@ -31,7 +32,6 @@ _SAME_ERROR = {"SNRH": "DBZH", "DBZH": "SNRH", "VRADH": "VRADDH"}
 """A limit on one of these holds for the other too, unless that has its own."""
 _DERIVED_FROM = {"VRADDH_GROUND": "VRADDH"}
 """A field is as probable as the one that it is derived from."""
-_COMPANIONS = ("_SD", "_PROB", "_ECHO_PROB", "_SECOND", "_SPREAD", "_COUNT")
 
 
 def screen(
@@ -83,7 +83,7 @@ def screen(
     after: Counter[str] = Counter()
     for node in screened.children.values():
         sweep = node.to_dataset(inherit=False)
-        sound = True if keep_flagged else _sound(sweep, float(min_prob))
+        sound = True if keep_flagged else is_sound(sweep, float(min_prob))
         verdicts = {
             name: _passes(sweep, name, limits.get(name, math.inf), float(min_prob))
             for name in field_names(sweep)
@@ -134,7 +134,7 @@ def _recorded_model(tree: xr.DataTree) -> Model:
     return parse_model(text, "recorded") if "=" in text else Model("none", "")
 
 
-def _sound(sweep: xr.Dataset, min_prob: float) -> xr.Variable | bool:
+def is_sound(sweep: xr.Dataset, min_prob: float) -> xr.Variable | bool:
     """Where a result of `invert` holds weather, with errors that can be trusted."""
     sound: xr.Variable | bool = True
     if "STATUS" in sweep and "VRADH_PROB" in sweep:
@@ -172,7 +172,7 @@ def _blanked(sweep: xr.Dataset, name: str, keep: xr.Variable) -> xr.Dataset:
     described = [
         other
         for other in field_names(sweep)
-        if other in (name, *(name + ending for ending in _COMPANIONS))
+        if other in (name, *(name + ending for ending in COMPANIONS))
         or (other.startswith("CORR_") and name in other.split("_"))
     ]
     fields = {other: sweep[other].variable for other in described}

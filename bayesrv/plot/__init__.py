@@ -8,6 +8,7 @@ from bayesrv.plot.canvas import save
 from bayesrv.plot.posteriors import acf, aliases, power, spectrum
 from bayesrv.plot.schedules import pulses
 from bayesrv.plot.sweeps import overview, ppi, profile, rhi
+from bayesrv.plot.winds import wind
 
 __all__ = [
     "acf",
@@ -20,4 +21,5 @@ __all__ = [
     "rhi",
     "save",
     "spectrum",
+    "wind",
 ]

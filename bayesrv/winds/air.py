@@ -9,9 +9,9 @@ around it, with their spread s as its scale. So a shear line or a vortex, where 
 differ among themselves, is no outlier. Noise and outliers are uniform over the Nyquist interval,
 with a prior a that follows their share nearby. Clutter is at rest.
 
-A patch of clutter would vouch for itself. But its local means pile up at zero, while those of a wind
-that passes through zero are as often in the next band of speeds as in the first. The ratio of the
-two counts tells a patch from the zero isodop.
+A patch of clutter would vouch for itself. But its local means pile up at zero, while those of a
+wind that passes through zero are as often in the next band of speeds as in the first. The ratio of
+the two counts tells a patch from the zero isodop.
 """
 
 import numpy as np
@@ -38,7 +38,7 @@ _PRIOR_NEIGHBOURS = 1.5
 _BAND = 0.25
 """m/s: the local mean of clutter lies within this of zero."""
 _ISODOP_SD, _PRIOR_COUNT = 0.35, 2.0
-"""Along a zero isodop: the prior SD of the log ratio of the two counts, and what is added to each."""
+"""Along a zero isodop: the prior SD of the log ratio of the counts, and what is added to each."""
 
 
 def air_probability(
@@ -92,7 +92,7 @@ def air_probability(
 def _prediction(
     grid: Grid, velocity: np.ndarray, trust: np.ndarray, least_sd: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Mean and squared scale of the air's velocity from each gate's neighbours, and their number."""
+    """Mean and squared scale of the air's velocity from the neighbours, and their number."""
     weight = trust = trust.astype(np.float32)
     sample = np.flatnonzero(trust > 0.5)
     sample = sample[:: sample.size // 5000 + 1]
@@ -126,7 +126,9 @@ def _gate_to_gate(grid: Grid, velocity: np.ndarray, weight: np.ndarray) -> np.nd
     return grid.total(squares, _WINDOW) / (2 * grid.total(pairs, _WINDOW) + np.float32(1e-3))
 
 
-def _in_patch(grid: Grid, velocity: np.ndarray, mean: np.ndarray, present: np.ndarray) -> np.ndarray:
+def _in_patch(
+    grid: Grid, velocity: np.ndarray, mean: np.ndarray, present: np.ndarray
+) -> np.ndarray:
     """The probability that a gate is one of a patch of clutter."""
     slow = present & (np.abs(velocity) < 3 * _CLUTTER_SD)
     # At the edge of a patch, the mean of all neighbours is a mixture, so the slow ones are asked.

@@ -85,7 +85,15 @@ def vortex_core(radius, peak, seed):
 
 
 def vortices():
-    for radius, peak in ((150, 70), (250, 80), (400, 55), (500, 35), (1000, 30), (1000, 60), (2000, 45)):
+    for radius, peak in (
+        (150, 70),
+        (250, 80),
+        (400, 55),
+        (500, 35),
+        (1000, 30),
+        (1000, 60),
+        (2000, 45),
+    ):
         kept, wrong = np.concatenate([vortex_core(radius, peak, seed) for seed in range(8)], axis=1)
         print(
             f"radius {radius} m, {peak} m/s: {wrong.mean():.1%} wrong, {kept.mean():.1%} kept,",

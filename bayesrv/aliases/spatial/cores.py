@@ -60,7 +60,7 @@ def unfold_cores(
 
 def _centres(grid: Grid, local: Local, period: float) -> list[tuple[int, ...]]:
     """The roughest gate of each steep patch whose slopes persist, as those of noise do not."""
-    steep = local.coherent & (local.roughness > min(period / 8, 5.0) ** 2)
+    steep = local.coherent & (local.roughness > min(period / 8, 4.0) ** 2)
     if steep.sum() < _LEAST_GATES:
         return []
     agreement = np.zeros(grid.shape, np.float32)

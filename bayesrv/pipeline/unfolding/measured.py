@@ -1,4 +1,4 @@
-"""What a sweep says of its velocity: the values, where they fold, and what bears on their errors."""
+"""What a sweep says of its velocity: the values, where they fold, and the other moments."""
 
 import json
 from typing import NamedTuple
@@ -35,7 +35,7 @@ class Measured(NamedTuple):
 
 
 def measured_of(sweep: xr.Dataset, name: str, given: float | None, is_own: bool) -> Measured:
-    """The field `name`. `given` is the user's Nyquist velocity; `invert` made a sweep that `is_own`."""
+    """The field `name`. `given` is the user's Nyquist velocity, and `is_own` marks `invert`'s."""
     if given is None and (by_gate := gate_nyquist(sweep)) is not None:
         field = read_velocity(sweep, name, float(np.nanmax(by_gate)))
         return Measured(name, _in_speed(field, by_gate), None, by_gate, is_certain=True)

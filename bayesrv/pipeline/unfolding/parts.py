@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +82,7 @@ def _as_stated(
     if len(by_gate) == len(own):
         limits = np.nan_to_num(scan.gather(by_gate))
         edges = [0, *np.flatnonzero(np.diff(limits, axis=1).any(axis=0)) + 1, scan.range.size]
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             if (rays := np.flatnonzero(limits[:, start])).size:
                 run = scan.take(rays)._replace(gates=slice(start, stop))
                 yield run._replace(range=scan.range[run.gates]), Pulsing(limits[rays, start], ())

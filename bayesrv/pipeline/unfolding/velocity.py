@@ -95,7 +95,7 @@ def _fold_limits(field: xr.Variable, scale: float) -> tuple[float, float] | None
 
 
 def _centre(values: np.ndarray, limits: tuple[float, float] | None, nyquist: float | None) -> float:
-    """As the `limits` say; without them, data of one sign that fit a one-sided interval are in it."""
+    """As the `limits` say, or else that of a one-sided interval which the data fit."""
     if limits:
         middle = sum(limits) / 2
         return middle if abs(middle) > _OFF_CENTRE * (limits[1] - limits[0]) else 0.0
