@@ -13,6 +13,9 @@ import numpy as np
 _LEAST_COUNT = 8
 # The width of an edge, and the tolerance of a jump, as shares of the whole span.
 _EDGE, _JUMP = 0.025, 0.125
+# With fewer rays in a circle, a wind at the Nyquist velocity changes by over two tolerances from
+# one to the next, so that a jump between them shows no fold.
+_LEAST_RAYS = 12
 # Among uniform noise, jumps of the whole span are a quarter as common as jumps of half of it.
 _NOISE_RATIO = 0.25
 
@@ -25,7 +28,8 @@ class Interval(NamedTuple):
     half_span: float
     """Half the distance between the edges: the Nyquist velocity, if the data fill it."""
     step: float
-    """The spacing of the stored values at the edges, if they fill the interval."""
+    """How far `half_span` may be off, if the data fill the interval: the spacing of the stored
+    values at the edges, or more where neighbours are far apart."""
     filled: bool
     """Both edges are hard, with at least as many jumps between them as noise would make."""
     folded: bool
@@ -58,7 +62,27 @@ def interval_of(velocity: np.ndarray) -> Interval:
     half = _count_jumps(velocity, span / 2, _JUMP * span / 4)
     filled = whole >= max(_LEAST_COUNT, 0.5 * _NOISE_RATIO * half)
     (up, step), (down, _) = _edge(values, high, span), _edge(-values, -low, span)
-    return Interval(fastest, (up + down) / 2, step, filled, filled and whole > half)
+    half_span = (up + down) / 2
+    if filled and (bridged := _bridged_span(velocity, span) / 2) > half_span:
+        # The gates either side of a fold stop short of the edges, by an amount that is not exact.
+        half_span, step = bridged, max(step, bridged - half_span)
+    return Interval(fastest, half_span, step, filled, filled and whole > half)
+
+
+def _bridged_span(velocity: np.ndarray, span: float) -> float:
+    """The size of the jumps at folds, plus what the wind itself changes by across them.
+
+    Where rays are far apart, no gate need lie near an edge. The change across a jump is taken as
+    the mean of the steps before and after it. It is 0 if the data fold along the rays too, as noise
+    does, since they then reach the edges.
+    """
+    if np.sum(np.abs(np.diff(velocity, axis=1)) > (1 - _JUMP) * span) >= _LEAST_COUNT:
+        return 0.0
+    steps = np.diff(velocity, axis=0)
+    before, jump, after = steps[:-2], steps[1:-1], steps[2:]
+    at_fold = np.abs(jump) > (1 - _JUMP) * span
+    at_fold &= np.maximum(np.abs(before), np.abs(after)) < span / 2
+    return float(np.median(np.abs(jump - (before + after) / 2)[at_fold])) if at_fold.any() else 0.0
 
 
 def _edge(values: np.ndarray, top: float, span: float) -> tuple[float, float]:
@@ -81,5 +105,6 @@ def has_jumps(velocity: np.ndarray, size: float) -> bool:
 
 
 def _count_jumps(velocity: np.ndarray, size: float, tolerance: float) -> int:
-    jumps = (np.abs(np.diff(velocity, axis=axis)) for axis in (0, 1))
+    axes = (0, 1) if len(velocity) >= _LEAST_RAYS else (1,)
+    jumps = (np.abs(np.diff(velocity, axis=axis)) for axis in axes)
     return sum(int(np.sum(np.abs(jump - size) < tolerance)) for jump in jumps)

@@ -110,7 +110,7 @@ def write_odim(profile: xr.Dataset, path: Path) -> None:
     step = json.loads(profile.attrs.get("bayesrv_options", "{}")).get("layer", 2 * heights[0])
     step = float(np.diff(heights).min()) if heights.size > 1 else step
     (date, time), (last_date, last_time) = (
-        np.datetime_as_string(profile[name].values, "s")
+        str(profile[name].values.astype("datetime64[s]"))
         .replace("-", "")
         .replace(":", "")
         .split("T")

@@ -137,8 +137,8 @@ def _averaged(scan: Scan, sweeps: Sequence[xr.Dataset], rays: int, gates: int) -
     def on_grid(name: str) -> np.ndarray | None:
         if not all(name in field_names(sweeps[i]) for i in numbers):
             return None
-        values = {i: unpacked(sweeps[i].variables[name])[0] for i in numbers}
-        values = grid.arrange(scan.gather(values), np.nan)
+        by_sweep = {i: unpacked(sweeps[i].variables[name])[0] for i in numbers}
+        values = grid.arrange(scan.gather(by_sweep), np.nan)
         return np.where(np.isfinite(values), values, np.float32("nan"))
 
     fields, dims = {}, (ray_dimension(sweep), "range")

@@ -116,7 +116,8 @@ def _fields(sweep: xr.Dataset) -> dict[str, np.ndarray] | None:
         return None
     nyquist, unknown = gate_nyquist(sweep), np.float32("nan")
     if nyquist is None:
-        nyquist = np.nan_to_num(np.reshape(stated_nyquist(sweep), (-1, 1)).astype(float))
+        by_ray = stated_nyquist(sweep)
+        nyquist = np.zeros(1) if by_ray is None else by_ray[:, None]
     probability = sweep["VRADDH_PROB"].values
     if "VRADH_PROB" in sweep:
         probability = np.fmin(probability, sweep["VRADH_PROB"].values)

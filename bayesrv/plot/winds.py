@@ -79,7 +79,7 @@ def _several(figure: Figure, data: xr.Dataset) -> None:
     figure.set_size_inches(11, 7)
     top, bottom = figure.subplots(2, sharex=True, sharey=True)
     time, height = date2num(data["time"].values), data["height"].values / 1000
-    error = np.hypot(data["u_sd"], data["v_sd"]).values
+    error = np.hypot(data["u_sd"].values, data["v_sd"].values)
     _cells(top, time, height, data["speed"].values, "speed (m/s)", "YlGnBu")
     _cells(bottom, time, height, error, "SD of the wind vector (m/s)", "magma_r")
     every = tuple(

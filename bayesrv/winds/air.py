@@ -30,6 +30,8 @@ _MOST_SCATTER = 2.5
 """m/s: about the error of pulse pair at an SNR of 0 dB. Velocities that scatter more are noise."""
 _MARGIN = 1.5
 """In noise, the variance of 24 gates seldom exceeds that which their steps imply by this factor."""
+_FINEST = 0.01
+"""m/s: no radar resolves less, so that equal neighbours do not predict a gate exactly."""
 _CLUTTER_SD = 0.5
 _CLIP, _PASSES = 2.5, 3
 """A gate so many SDs from its neighbours is left out of their means, in each of so many passes."""
@@ -111,7 +113,9 @@ def _prediction(
             # Spread that is a gradient or a front is the air's, but from gate to gate only so much.
             smooth = np.maximum(variance - _MARGIN * _gate_to_gate(grid, velocity, weight), 0)
             variance = np.minimum(variance, smooth + np.float32(_MOST_SCATTER**2))
-        variance = (variance + np.float32(least_sd**2)) * (1 + 1 / np.maximum(count, 1))
+        variance = (variance + np.float32(max(least_sd, _FINEST) ** 2)) * (
+            1 + 1 / np.maximum(count, 1)
+        )
         weight = trust * (((velocity - mean) ** 2 < _CLIP**2 * variance) | (count < 1))
     return mean, variance, count
 

@@ -77,7 +77,8 @@ def _fit_layer(cells: LayerCells, centre: Float[Array, " 3"], radius: Float[Arra
         lambda x: by_component(by_component(x).T), covariance_terms(disc, disc, 0)
     )
     apart = jnp.linalg.norm(position[:, None] - position, axis=-1)
-    folds = jnp.outer(cells.fold_sd, cells.fold_sd) * jnp.exp(-apart / _REGION_KM)
+    fold_sd = jnp.asarray(cells.fold_sd)
+    folds = jnp.outer(fold_sd, fold_sd) * jnp.exp(-apart / _REGION_KM)
     beams, eye = direction[:, :2] * used[:, None], jnp.eye(2, dtype=velocity.dtype)
 
     def krige(variances: Array) -> Trials:

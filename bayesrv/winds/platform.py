@@ -45,12 +45,17 @@ def is_over_ground(
     differs by p . b settles it. Else the name is weighed with the echo of the surface, which is at
     rest over the ground, and with the mean wind that each answer implies.
     """
-    for other in others:
-        gap = velocity - other
+    # The least misfit of any other field, if it is this one as measured or this one over the ground.
+    from_measured = from_ground = np.inf
+    for gap in (velocity - other for other in others):
         if np.isfinite(gap).sum() >= _FEWEST_GATES:
-            misses = [np.nanmedian(np.abs(wrap(gap - k * along_beam, period))) for k in (0, 1, -1)]
-            if min(misses) < _SAME and (best := np.argmin(misses)):
-                return bool(best == 1)
+            same, less, more = (
+                np.nanmedian(np.abs(wrap(gap - k * along_beam, period))) for k in (0, 1, -1)
+            )
+            from_measured = min(from_measured, less if less < same else np.inf)
+            from_ground = min(from_ground, more if more < same else np.inf)
+    if (from_measured < _SAME) != (from_ground < _SAME):
+        return bool(from_measured < _SAME)
     as_stored, corrected = (_log_evidence(grid, velocity + k * along_beam, period) for k in (0, 1))
     return as_stored - corrected + (_NAME_LOG_ODDS if is_named_so else -_NAME_LOG_ODDS) > 0
 

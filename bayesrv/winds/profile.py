@@ -63,7 +63,7 @@ class Profile(NamedTuple):
     """Eastward and northward, m/s."""
     covariance: np.ndarray
     status: np.ndarray
-    count: np.ndarray
+    n_gates: np.ndarray
     """The gates that were used."""
 
 
@@ -79,7 +79,7 @@ def mean_wind(gates: Gates, radius: float, heights: np.ndarray, thickness: float
     if filled.size:
         trials = [
             fit_layer(_of_layer(cells, k), np.array([0, 0, heights[k]], "f4"), np.float32(radius))
-            for k in filled
+            for k in filled.tolist()
         ]
         log_evidence, means, covariances = (np.array(x, float) for x in zip(*trials, strict=True))
         weight = _weights(log_evidence, heights[filled], thickness)

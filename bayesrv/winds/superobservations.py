@@ -53,7 +53,7 @@ class Superobservations(NamedTuple):
     sd: np.ndarray
     spread: np.ndarray
     """The SD of the gates' values."""
-    count: np.ndarray
+    n_gates: np.ndarray
 
 
 def superobservations(

@@ -74,6 +74,11 @@ class Grid:
         """Whether the beam stays within a few degrees, so that the rows follow time."""
         return bool(np.ptp(pointing(self.azimuth, self.elevation), axis=0).max() < _STARING)
 
+    @property
+    def is_vertical(self) -> bool:
+        """Whether the beam stares straight up or down."""
+        return self.is_staring and bool(np.abs(np.cos(np.radians(self.elevation))).max() < _STARING)
+
     @cached_property
     def height(self) -> np.ndarray:
         """(row, gate): km above a radar at rest, or above the ground under one that moves."""

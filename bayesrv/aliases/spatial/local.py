@@ -15,7 +15,7 @@ _OFFSETS = np.array([(i, j) for i in range(-2, 3) for j in range(-2, 3) if i or 
 _SCALES = 0.5 * 1.5 ** np.arange(9)
 _LINKS = np.array([0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998])
 _PAIRS_FITTED = 1500
-_LEAST_NOISE = 2e-3
+_LEAST_NOISE, _LEAST_LINK = 2e-3, 0.4
 # An interval this many scales of continuity wide has room to tell rough weather from noise.
 _ROOMY = 50
 _LARGEST_CORE = 800
@@ -88,7 +88,9 @@ def pool(sweep: Sweep) -> Local:
 
     # The fitted link is diluted by the sweep's noise, so that of its echo is higher. But it stays
     # short of certain, or a shear line would look like noise.
-    cautious = stencil._replace(link=np.minimum(4 * np.asarray(stencil.link), np.float32(0.8)))
+    # Archived velocities without any link are noise, which only a link can show gate by gate.
+    link = np.clip(4 * np.asarray(stencil.link), _LEAST_LINK * bool(sweep.modulus), 0.8)
+    cautious = stencil._replace(link=link.astype(np.float32))
     near = evidence(sweep.likelihood * sweep.signal, cautious)
     belief, log_factor = _weigh(sweep.likelihood, near)
     if sweep.span < _ROOMY * np.sqrt(np.min(stencil.variance)):

@@ -22,6 +22,8 @@ from bayesrv.aliases.spatial.grid import Grid, wrap
 from bayesrv.aliases.spatial.local import Local, Sweep, most_probable, pool, refine
 from bayesrv.aliases.spatial.regions import find_regions
 
+OF_NOISE = 1 / 3
+"""The highest probability that the alias of noise gets."""
 # Candidates whose log likelihoods differ by less than this may be exact aliases.
 _TIE = 0.5
 _ROWS_TRIED = 24
@@ -120,7 +122,7 @@ def unfold(sweeps: Sequence[Sweep], profile: np.ndarray | None = None) -> list[U
         noise = ~local.coherent & (local.noise_share > 0.7) & (probability < 0.9)
         if noise.any():
             noise &= (sweep.grid.total(noise, 15) > 0.4 * 15**2) | (local.speckle > 0.5)
-            probability = np.where(noise, np.minimum(probability, 1 / 3), probability)
+            probability = np.where(noise, np.minimum(probability, OF_NOISE), probability)
             best = np.where(_aimless(sweep, local, unfolded, noise), sweep.velocity[0], best)
         probability *= unfolded.probability
         results.append(Unfolding(best, probability, local.noise_share, unfolded.pinned))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from bayesrv.aliases.spatial.model import Unfolding
+from bayesrv.aliases.spatial.model import OF_NOISE, Unfolding
 from bayesrv.fields import field_attrs
 from bayesrv.io.sweeps.pulsing import gate_nyquist, stated_nyquist
 from bayesrv.io.sweeps.volume import ray_dimension
@@ -55,6 +55,10 @@ def fields_of(
     sd = np.maximum(velocity_sd(grid, velocity, air, expected, nyquist), rounding)
 
     probability = np.clip(unfolding.probability, 0, _OPEN_QUESTION if scan.is_uncertain else 1)
+    if grid.is_vertical:
+        # What is not the air's in a vertical beam is noise, whose aliases are all alike.
+        velocity = np.where(air < 0.5, part.model.velocity[0], velocity)
+        probability = np.where(air < 0.5, np.minimum(probability, OF_NOISE), probability)
     found = dict(zip(FIELDS, (velocity - part.shift, probability, sd, air), strict=True))
     if scan.along_beam is not None and scan.navigation_sd is not None:
         ground_sd = np.hypot(sd, grid.arrange(scan.navigation_sd[:, None]))
