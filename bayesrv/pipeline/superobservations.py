@@ -31,7 +31,6 @@ from bayesrv.io.sweeps.volume import (
 )
 from bayesrv.pipeline.archive import JOB_ATTR
 from bayesrv.pipeline.screen import SCREEN_ATTR, screen
-from bayesrv.pipeline.unfolding.notes import Notes
 from bayesrv.pipeline.unfolding.scans import Scan, scans_of
 from bayesrv.pipeline.unfolding.sources import as_volume, describe_source
 from bayesrv.pipeline.unfolding.unfolded import unfolded
@@ -97,7 +96,7 @@ def average(
             sweeps = sweeps_of(volume)
         if not any(sweep[key].notnull().any() for sweep in sweeps for key in _measures(sweep)):
             raise BayesrvError("is empty: no gate has a value to average")
-        scans = [x for x in scans_of(volume, range(len(sweeps)), Notes())[0] if not x.in_transition]
+        scans = [x for x in scans_of(volume)[0] if not x.in_transition]
         coarse = [_averaged(scan, sweeps, int(rays), int(gates)) for scan in scans]
         record = {"command": "average", "rays": int(rays), "gates": int(gates)}
         attrs = {key: x for key, x in volume.attrs.items() if key not in (SCREEN_ATTR, JOB_ATTR)}

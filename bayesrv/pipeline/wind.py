@@ -18,7 +18,6 @@ from bayesrv.io.sweeps.pulsing import gate_nyquist, stated_nyquist
 from bayesrv.io.sweeps.volume import site_of, sweeps_of
 from bayesrv.pipeline.screen import is_sound
 from bayesrv.pipeline.unfolding.measured import moment
-from bayesrv.pipeline.unfolding.notes import Notes
 from bayesrv.pipeline.unfolding.scans import Scan, epochs_of, scans_of
 from bayesrv.pipeline.unfolding.sources import as_volume, describe_source
 from bayesrv.pipeline.unfolding.unfolded import unfolded
@@ -78,7 +77,7 @@ def wind_profile(
     with naming(name):
         if not fields:
             raise BayesrvError("is empty: no gate has a velocity")
-        scans, ground = scans_of(volume, fields, Notes())
+        scans, ground = scans_of(volume, fields)
         scans = [scan for scan in scans if not scan.in_transition]
         _check_beams(scans)
         heights, epochs = layer * (np.arange(round(_TOP / layer)) + 0.5), epochs_of(scans, sweeps)

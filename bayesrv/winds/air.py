@@ -82,8 +82,12 @@ def air_probability(
         stray = present * share * spread / (share * spread + (1 - share) * air)
         share = np.maximum(grid.total(stray, _SHARE_WINDOW) / (count + 1), least)
     air *= 1 - share
+    # A rare outlier that falls within the air's own spread does no harm.
+    harmless = related * _OUTLIERS * (1 - np.expm1((1 - fall) * np.float32(5 / 8)) ** 2)
     probability = air / (
-        air + share * spread + np.maximum(_CLUTTER + grid.surface, share - _OUTLIERS) * clutter
+        air
+        + (share - harmless) * spread
+        + np.maximum(_CLUTTER + grid.surface, share - _OUTLIERS) * clutter
     )
     probability *= grid.surface < 1
     if not is_filtered:

@@ -45,7 +45,7 @@ def is_over_ground(
     differs by p . b settles it. Else the name is weighed with the echo of the surface, which is at
     rest over the ground, and with the mean wind that each answer implies.
     """
-    # The least misfit of any other field, if it is this one as measured or this one over the ground.
+    # The least misfit of any other field, taken as this one's measured or ground velocity.
     from_measured = from_ground = np.inf
     for gap in (velocity - other for other in others):
         if np.isfinite(gap).sum() >= _FEWEST_GATES:

@@ -272,7 +272,7 @@ def test_tilts_that_are_declared_as_one_sweep():
 )
 def test_rays_are_regrouped_by_where_they_point(azimuth, elevation, sizes):
     sweep = make_sweep(np.zeros((len(azimuth), 50)), azimuth, elevation, RANGE)
-    assert sorted(scan.ray.size for scan in scans_of({0: sweep})) == sizes
+    assert sorted(scan.ray.size for scan in scans_of(build_tree([sweep]))[0]) == sizes
 
 
 def test_a_vertical_beam_as_a_plain_table_or_as_one_sweep_a_ray(tmp_path):

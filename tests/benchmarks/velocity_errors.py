@@ -18,7 +18,6 @@ import numpy as np
 import bayesrv
 from bayesrv.io.sweeps.opening import open_sweeps
 from bayesrv.io.sweeps.volume import ray_dimension, sweeps_of
-from bayesrv.pipeline.unfolding.notes import Notes
 from bayesrv.pipeline.unfolding.scans import scans_of
 from bayesrv.pipeline.unfolding.velocity import velocity_name
 from bayesrv.winds.correlation import error_correlations
@@ -123,7 +122,7 @@ def dealiased(path):
 
 def on_grids(result, *arrays):
     """For each scan of `result`, its grid and each of `arrays` (by sweep) on its rows."""
-    for scan in scans_of(result, range(len(sweeps_of(result))), Notes())[0]:
+    for scan in scans_of(result)[0]:
         grid = scan.grid()
         yield grid, *(grid.arrange(scan.gather(x), np.nan) for x in arrays)
 

@@ -81,9 +81,15 @@ class Scan(NamedTuple):
 _BY_RAY = Scan._fields.index("range")
 
 
-def scans_of(volume: xr.DataTree, numbers: Iterable[int], notes: Notes) -> tuple[list[Scan], float]:
-    """The scans that hold each ray of these sweeps once, and the altitude of the ground in m."""
-    sweeps = sweeps_of(volume)
+def scans_of(
+    volume: xr.DataTree, numbers: Iterable[int] | None = None, notes: Notes | None = None
+) -> tuple[list[Scan], float]:
+    """The scans that hold each ray once, and the altitude of the ground in m.
+
+    `numbers` are those of the sweeps, by default all. What a platform omits goes to `notes`.
+    """
+    sweeps, notes = sweeps_of(volume), notes or Notes()
+    numbers = range(len(sweeps)) if numbers is None else numbers
     motions = {number: motion_of(sweeps[number], volume) for number in numbers}
     altitude = float(np.nan_to_num(site_of(volume)[2] or 0.0))
     flights = [(sweeps[i], m) for i, m in motions.items() if m and _is_flying(sweeps[i], m)]
