@@ -1,13 +1,24 @@
-"""Draw a sweep of a result, with its errors and alias probability."""
+"""Draw a sweep of a result, with its errors and alias probability.
+
+Also draws spectra, a wind profile, or several wind profiles as time against height.
+"""
 
 import argparse
 from pathlib import Path
-
-from bayesrv.cli.options import add_file_options
+from typing import Any
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_file_options(parser, "a result, or any file of sweeps", "a .png, .pdf or .svg file")
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="IN",
+        help="a result or any file of sweeps; or several wind profiles, or a folder of them",
+    )
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="OUT", help="a .png, .pdf or .svg file"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     parser.add_argument(
         "--sweep", type=int, metavar="N", help="from 0 (default: the first with velocity)"
     )
@@ -29,11 +40,17 @@ def run(args: argparse.Namespace) -> None:
 
     from bayesrv import plot
     from bayesrv.atomic import check_output
+    from bayesrv.pipeline.archive import plan
 
-    check_output(args.output, overwrite=args.overwrite, inputs=[args.input])
+    sources: list[Any] = []
+    for path in args.inputs:
+        # A folder gives the files that a batch would take from it.
+        inside = plan([path], f"{args.output}.results") if Path(path).is_dir() else None
+        sources += [path] if inside is None else [job.source for job in inside]
+    check_output(args.output, overwrite=args.overwrite, inputs=sources)
     # A bare Figure needs no display, and leaves pyplot's choice of backend alone.
     figure = Figure(layout="constrained")
     plot.overview(
-        args.input, args.field, sweep=args.sweep, ray=args.ray, figure=figure, window=args.window
+        sources, args.field, sweep=args.sweep, ray=args.ray, figure=figure, window=args.window
     )
     plot.save(figure, Path(args.output), overwrite=args.overwrite)

@@ -12,6 +12,7 @@ from scipy.constants import speed_of_light
 from bayesrv.atomic import PathLike
 from bayesrv.errors import BayesrvError
 from bayesrv.io.iq.opening import find_reader, open_iq
+from bayesrv.io.profiles import is_profile, open_profiles
 from bayesrv.io.reading import naming
 from bayesrv.io.results import open_result
 from bayesrv.io.spectra.opening import holds_spectra
@@ -51,6 +52,8 @@ _SHOWN = 4
 
 def describe(path: PathLike, *, model: ModelLike | None = None, **reader_options: Any) -> Lines:
     """Labels and values for a file of I/Q or of sweeps, or for a result."""
+    if is_profile(path):
+        return [("file", str(path)), *_profiles(open_profiles(path))]
     if is_spectra_result(path):
         with open_spectra_result(path) as result:
             return [("file", str(path)), *_table(result, "spectrum")]
@@ -92,6 +95,18 @@ def _table(result: xr.Dataset, command: str) -> Lines:
         lines.append(("options", text(result.attrs["bayesrv_options"])))
     sizes = ", ".join(f"{dim} {size}" for dim, size in result.sizes.items())
     return [*lines, ("dimensions", sizes), ("variables", ", ".join(map(str, result.data_vars)))]
+
+
+def _profiles(result: xr.Dataset) -> Lines:
+    first, last = (f"{x}Z" for x in result["time"].values[[0, -1]].astype("datetime64[s]"))
+    heights = result["height"].values[result["u"].notnull().any("time").values]
+    filled = f", at {_span(heights, 'm', 5)} above sea level" if heights.size else ""
+    return [
+        *_table(result, "wind"),
+        ("site", _site(*site_of(result))),
+        ("time", first if first == last else f"{first} to {last}"),
+        ("layers with a wind", f"{heights.size} of {result.sizes['height']}{filled}"),
+    ]
 
 
 def _neither(name: str, not_iq: BayesrvError, not_sweeps: BayesrvError) -> BayesrvError:

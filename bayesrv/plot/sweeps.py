@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from bayesrv.errors import BayesrvError
+from bayesrv.io.profiles import is_profile
 from bayesrv.io.reading import naming
 from bayesrv.io.results import open_result
 from bayesrv.io.spectra.results import is_spectra_result, open_spectra_result
 from bayesrv.io.speeds import is_toward, speed_factor
-from bayesrv.io.sweeps.opening import File, is_file, open_sweeps
+from bayesrv.io.sweeps.opening import File, is_file, name_of, open_sweeps
 from bayesrv.io.sweeps.platform import motion_of
 from bayesrv.io.sweeps.volume import MOUNTING, conform, joined_beams, sweeps_of, text
 from bayesrv.plot import views
@@ -25,6 +26,7 @@ from bayesrv.plot.canvas import axes, banded, new_figure
 from bayesrv.plot.colours import PROBABILITY_SCALE, PROBABILITY_TICKS, colours
 from bayesrv.plot.panels import options_of, quantities_of, usual_rows
 from bayesrv.plot.spectra import draw_spectra
+from bayesrv.plot.winds import wind
 
 Source = File | xr.DataTree | xr.Dataset
 _SPEED = re.compile(r"m s-1|met(er|re)s?[ _]per[ _]seconds?")
@@ -114,7 +116,7 @@ def profile(
 
 
 def overview(
-    result: Source,
+    result: Source | list[Source],
     fields: Sequence[str] | None = None,
     *,
     sweep: int | None = None,
@@ -127,9 +129,21 @@ def overview(
     The panels are PPIs, RHIs or time series, as suits the scan, or with `ray` profiles along it.
     They show where there is echo, or else the `window` (left, right, bottom, top) in the units of
     the axes. Along a ray, only its left and right count. A result of `doppler_spectra` gets the
-    spectrogram of one `ray`, and its moments against time and height.
+    spectrogram of one `ray`, and its moments against time and height. A wind profile, or a list of
+    them, is drawn by `wind`.
     """
     fields = [fields] if isinstance(fields, str) else fields
+    if isinstance(result, list | tuple) and len(result) == 1:
+        (result,) = result
+    if isinstance(result, list | tuple) or is_profile(result):
+        for source in result if isinstance(result, list | tuple) else ():
+            if not is_profile(source):
+                raise BayesrvError(
+                    f"{name_of(source)}: is no wind profile; only those are drawn together"
+                )
+        if fields or any(option is not None for option in (sweep, ray, window)):
+            raise BayesrvError("wind profiles are drawn whole, with no field, sweep, ray or window")
+        return wind(result, figure=figure)
     if is_spectra_result(result):
         if sweep is not None or window is not None:
             raise BayesrvError("spectra are drawn whole; pick a profile with --ray")
@@ -194,7 +208,8 @@ def _sweep(source: xr.DataTree | xr.Dataset, number: int | None) -> xr.Dataset:
     sweeps = [source] if isinstance(source, xr.Dataset) else sweeps_of(source)
     if number is None:
         sweeps = joined_beams(sweeps) if len(sweeps) > 1 else sweeps
-        wanted = ("PHIDP_FIT",) if options_of(source.attrs).get("command") == "kdp" else _VELOCITIES
+        phased = "PHIDP_FIT" in sweeps[0] and options_of(source.attrs).get("command") != "dealias"
+        wanted = ("PHIDP_FIT",) if phased else _VELOCITIES
         number = next((i for i, sweep in enumerate(sweeps) if _filled(sweep, wanted)), 0)
     if not 0 <= number < len(sweeps):
         raise BayesrvError(f"there is no sweep {number}: they run from 0 to {len(sweeps) - 1}")

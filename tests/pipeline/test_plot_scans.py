@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from bayesrv import BayesrvError, plot, save
 from bayesrv.cli import main
+from bayesrv.io.profiles import as_profile
 from bayesrv.radar.platform import earth_angles
 from tests.pipeline.test_plot import cells
 from tests.results import made_up_result, made_up_sweep
@@ -132,3 +133,24 @@ def test_results_of_spectrum_are_drawn_and_described(tmp_path, capsys, name):
 def test_noise_does_not_stretch_a_section_to_the_stratosphere():
     ax = panels(made_up_sweep(30.0, np.arange(70.0), n_gates=150), "VRADH")["VRADH"]
     assert 20 < ax.get_ylim()[1] < 25 and ax.get_xlim()[1] > 145
+
+
+def test_wind_profiles_are_drawn_together_described_and_refused_as_sweeps(tmp_path, capsys):
+    names = [name + x for name in ("u", "v", "speed", "direction") for x in ("", "_sd")]
+    columns = dict.fromkeys(names, np.array([np.nan, 1, 2]))
+    columns |= dict.fromkeys(("uv_correlation", "count", "status"), np.zeros(3))
+    for minute, name in enumerate(("a.nc", "b.h5")):
+        times = np.array([f"2024-05-01T12:0{minute}"], "datetime64[s]")
+        save(
+            as_profile(columns, np.array([100.0, 300, 500]), times, [50, 8, 9], {}), tmp_path / name
+        )
+    for _ in range(2):  # The second time, the folder holds the picture too.
+        assert main(["plot", str(tmp_path), "-o", str(tmp_path / "all.png"), "--overwrite"]) == 0
+    assert "2 of 3, at 300 to 500 m" in info(tmp_path / "b.h5", capsys)[1]
+    with pytest.raises(BayesrvError, match="drawn whole"):
+        plot.overview(tmp_path / "a.nc", ray=1)
+    with pytest.raises(BayesrvError, match="is no wind profile"):
+        plot.overview([tmp_path / "a.nc", made_up_result()])
+    for command in ("screen", "dealias"):
+        assert main([command, str(tmp_path / "a.nc"), "-o", str(tmp_path / "out.nc")]) == 1
+        assert "is a wind profile" in capsys.readouterr().err

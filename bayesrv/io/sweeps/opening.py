@@ -44,6 +44,10 @@ _READERS = {
     "EDGE NetCDF": ("pyart_formats", "read_edge"),
     "NEXRAD CDM": ("pyart_formats", "read_nexrad_cdm"),
 }
+_OTHER_RESULTS = {
+    "bayesrv_wind_format": "a wind profile",
+    "bayesrv_spectra_format": "a result of bayesrv spectrum",
+}
 _AMENDED = ("ODIM", "CfRadial 1")
 """The formats that `save` can add to, so that their bytes are worth keeping."""
 
@@ -81,8 +85,11 @@ def open_sweeps(source: File, vet: Callable[[dict[str, str]], None] | None = Non
     name, kind = name_of(source), None
     try:
         with _on_disk(source) as path, _unpacked(path) as plain:
+            ours = our_attrs(plain)
+            for key in ours.keys() & _OTHER_RESULTS:
+                raise BayesrvError(f"is {_OTHER_RESULTS[key]}, not sweeps; bayesrv plot draws it")
             if vet:
-                vet(our_attrs(plain))
+                vet(ours)
             kind = _recognise(plain)
             module, function = _READERS[kind]
             tree = getattr(import_module(f"bayesrv.io.sweeps.{module}"), function)(plain)
