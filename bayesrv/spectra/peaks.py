@@ -31,6 +31,12 @@ _MOST_NOISE = 0.25
 """A white part with more of the power than this could as well be a wide echo, and counts."""
 _STEPS = 4.0
 """Noise is nowhere denser than in one PRF's band; this allows for a grid of four such bands."""
+_OVER_RIPPLE = 5.0
+"""SDs of one bin of noise by which a second peak must top the floor of a single periodogram.
+
+A receiver's floor is not flat and its bins are correlated, so a sum over many bins proves less than
+its error says. At 20 averages, noise reaches this in one bin of 20,000.
+"""
 _DETECTION = lag_data.SIGNIFICANT
 """SDs by which the power of a peak must stand over zero."""
 
@@ -50,7 +56,8 @@ def spectrum_moments(spectrum: SpectrumPosterior) -> Posterior:
 
     Mean and width are in the units of the grid. Lags and leakage leave a trace of power all over
     the grid, which would swamp the width; there, what lies outside the peaks counts only if clear.
-    From periodograms with a `window` but no `noise_power`, a low floor is left out as noise.
+    From periodograms with a `window` but no `noise_power`, a low floor is left out as noise;
+    from a single PRF, so is any floor.
     On a grid of one whole Nyquist interval, a peak may wrap round the ends.
 
     Returns:
@@ -76,11 +83,26 @@ def _checked(spectrum: SpectrumPosterior) -> SpectrumPosterior:
     return spectrum
 
 
+def _less_floor(one: SpectrumPosterior) -> SpectrumPosterior:
+    """Less the median of the bins that do not stand out from the lowest quarter, with its error."""
+    tenth, quarter = jnp.quantile(one.estimate, jnp.array([0.1, 0.25]))
+    error = jnp.mean(one.sd, where=one.estimate <= quarter)
+    quiet = one.estimate <= quarter + jnp.minimum(_DETECTION * error, quarter)
+    # Under a wide peak only the very lowest bins are floor. A few may lie in a receiver's notch.
+    level = jnp.nanmedian(jnp.where(quiet, one.estimate, jnp.nan))
+    level = jnp.minimum(level, tenth + _DETECTION * error)
+    unit = one.estimate.max()
+    root = one.root(unit)
+    root -= jnp.mean(root, axis=0, where=quiet[:, None])
+    sd = jnp.maximum(jnp.linalg.norm(root, axis=1), 1e-18)
+    estimate = jnp.maximum(one.estimate - level, 1e-12 * unit)
+    return replace(one, estimate=estimate, sd=sd * unit, coupling=Root(root / sd[:, None]))
+
+
 def _each(function: Callable[..., Posterior], spectrum: SpectrumPosterior) -> Posterior:
     def unwrapped(one: SpectrumPosterior) -> Posterior:
         """On a grid that wraps round, cut it opposite the echo, lest the ends part a peak."""
-        if not isinstance(one, AcfSpectrumPosterior):
-            return function(one)
+        one = one if one._ripple is None else _less_floor(one)
         first, period = one.grid[0], jnp.where(one._period > 0, one._period, 1)
         turn = jnp.exp(2j * jnp.pi * (one.grid - first) / period)
         cut = first + period * (jnp.angle(-one.estimate @ turn) / (2 * jnp.pi) % 1)
@@ -101,11 +123,9 @@ def _each(function: Callable[..., Posterior], spectrum: SpectrumPosterior) -> Po
 def _whole(spectrum: SpectrumPosterior) -> Posterior:
     def whole(one: SpectrumPosterior) -> Posterior:
         from_lags, everywhere = isinstance(one, AcfSpectrumPosterior), jnp.ones(one.sd.shape, bool)
-        if not (from_lags or one._filled):
-            return _moments(one, everywhere)
         summits, extents, real = _find(one, 16)
         # Noise that the PRFs fold differently takes the shape of steps, which are no peaks.
-        noisy = (one._white > 0) & (one._white < _MOST_NOISE)
+        noisy = (one._ripple is None) & (one._white > 0) & (one._white < _MOST_NOISE)
         real &= ~noisy | (one.estimate[summits] > _STEPS * one._white * one.estimate.mean())
         mean, width = jax.vmap(lambda extent: _moments(one, extent).estimate[1:])(extents).T
         tails = jnp.abs(one.grid - mean[:, None]) < _TAILS[from_lags] * width[:, None]
@@ -114,6 +134,8 @@ def _whole(spectrum: SpectrumPosterior) -> Posterior:
         if isinstance(one, AcfSpectrumPosterior):
             echo |= one.estimate > _DETECTION * one.sd
             return _moments(one, echo | _significant(one, ~echo), one._shown)
+        if one._ripple is not None:
+            return _moments(one, echo)
         floor = jnp.nan_to_num(jnp.nanmedian(jnp.where(noisy & ~echo, one.estimate, jnp.nan)))
         echo |= one.status & Status.UNDETERMINED.value > 0
         clear = echo | (one.estimate > _DETECTION * one.sd)
@@ -122,7 +144,7 @@ def _whole(spectrum: SpectrumPosterior) -> Posterior:
         clear |= full.estimate[2] - part.estimate[2] > _DETECTION * part.sd[2]
         clear |= _significant(one, ~clear)
         rest = replace(one, estimate=jnp.maximum(one.estimate - floor, 0))
-        return _moments(rest, jnp.where(noisy, echo, clear))
+        return _moments(rest, jnp.where(noisy, echo, clear) | one._floor_is_echo)
 
     return _each(whole, spectrum)
 
@@ -206,7 +228,10 @@ def _find(spectrum: SpectrumPosterior, count: int) -> tuple[Array, Array, Array]
     extents = (basins | (index == summits[:, None])) & jax.vmap(between_feet)(summits)
     # An echo too weak to be sure of is still the echo, unless the inversion found nothing.
     only = (jnp.arange(summits.size) == 0) & (spectrum.status[0] & Status.NO_SIGNAL.value == 0)
-    return summits, extents, distinct & (_significant(spectrum, extents) | only)
+    clear = _significant(spectrum, extents)
+    if spectrum._ripple is not None:
+        clear &= spectrum.estimate[summits] > _OVER_RIPPLE * spectrum._ripple
+    return summits, extents, distinct & (clear | only)
 
 
 def _separate(spectrum: SpectrumPosterior, max_peaks: int) -> Posterior:

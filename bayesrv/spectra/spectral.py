@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bayesrv.posterior import Posterior, Root, pytree
 from bayesrv.tables import Axis
@@ -27,6 +27,12 @@ class SpectrumPosterior(Posterior):
     hidden: Float[Array, "*batch bin"]
     _white: Float[Array, "*batch"]
     """The largest share of its power that could be receiver noise; 0 if that is not in question."""
+    _period: Float[Array, "*batch"]
+    """The span of the grid if the spectrum wraps round it, else 0."""
+    _floor_is_echo: Bool[Array, "*batch"]
+    """Whether no receiver and no leakage is assumed, so that every bin counts in the moments."""
+    _ripple: Float[Array, "*batch"] | None = None
+    """Only from a single periodogram, in which a flat floor can only be noise: its SD per bin."""
     _filled: bool = field(default=False, metadata={"static": True})
     """Whether each bin's power is spread across it, as under a window, or at its centre."""
     _n_held: int = field(default=0, metadata={"static": True})

@@ -36,8 +36,6 @@ class AcfSpectrumPosterior(SpectrumPosterior):
     smoothness: Float[Array, "*batch"]
     gain: Float[Array, "*batch bin row"]
     response: Float[Array, "*batch row bin"]
-    _period: Float[Array, "*batch"]
-    """The span of the grid if the spectrum wraps round it, else 0."""
     _finest: Float[Array, "*batch"]
     """The width (m/s) of the narrowest peak that it can show."""
     _shown: Float[Array, "*batch 2"]
@@ -197,6 +195,7 @@ def _summarise(problem: Problem, fit: Fit) -> AcfSpectrumPosterior:
         _n_held=problem.omitted.shape[1],
         _white=jnp.zeros_like(chi_square),
         _period=problem.period,
+        _floor_is_echo=jnp.zeros_like(chi_square, bool),
         _finest=problem.finest,
         _shown=dwell_power(data, problem.lags) * data.unit,
         smoothness=fit.length,

@@ -26,6 +26,15 @@ class Geometry(NamedTuple):
     """One for each PRF; none without a window."""
     blind: Blindness | None
     """None if the PRFs are known to determine the band."""
+    prfs: Float[Array, " prf"]
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        """The span of the grid if that is a whole number of turns at every PRF, else 0."""
+        spacing = (self.grid[-1] - self.grid[0]) / (self.grid.size - 1)
+        span = spacing * self.grid.size
+        miss = span - self.prfs * jnp.round(span / self.prfs)
+        return jnp.where(jnp.all(jnp.abs(miss) < 0.1 * spacing), span, 0)
 
 
 def geometry(sizes: tuple[int, ...], prfs: Any, frequency: Any, window: Any) -> Geometry:
@@ -55,7 +64,7 @@ def _build(
         landing = folding_matrix(sizes, prfs, grid)
         leakages = tuple(Leakage.of(each, prfs[k], grid, n_lines) for k, each in enumerate(tapers))
         matrix = jnp.concatenate([each.matrix for each in leakages]) if leakages else landing
-        return Geometry(grid, landing, Folding(matrix), leakages, blindness(landing, sizes))
+        return Geometry(grid, landing, Folding(matrix), leakages, blindness(landing, sizes), prfs)
 
 
 @lru_cache(maxsize=8)

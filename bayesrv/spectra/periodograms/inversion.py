@@ -24,7 +24,7 @@ from bayesrv.spectra.periodograms import outline, taper
 from bayesrv.spectra.periodograms.checks import look_like_decibels
 from bayesrv.spectra.periodograms.geometry import Geometry, geometry
 from bayesrv.spectra.periodograms.log_spline import MAX_STEPS, Fit, Problem, knots
-from bayesrv.spectra.periodograms.valley import Valley
+from bayesrv.spectra.periodograms.mixture import mixed_density
 from bayesrv.spectra.spectral import SpectrumPosterior
 from bayesrv.status import Status
 
@@ -36,6 +36,10 @@ _CLEAR = 2.5
 """SDs of a miss that about one bin in a hundred has by chance."""
 _PILOT_STEPS = 5
 """Of the first fit under a window, which serves to find the samples' correlation."""
+_LEAST_WEIGHT = 0.01
+"""Of a prior that is worth sampling."""
+_WIDEST_NOTCH = 0.25
+"""If a larger share of a periodogram is absent, its noise was cut out."""
 _CENSORED = 10.0
 """Averages that a zero counts for: power at the least recorded level is then 2 SDs too much."""
 
@@ -60,13 +64,15 @@ def dealias_spectra(
             units: ``|fft(w z) / N|^2`` for a taper ``w`` of unit mean square. Lengths are free.
             Leave the noise in. NaN, a mask or a fill value such as -9999 marks a missing bin, as
             in a clutter notch. So does 0 if there is a `noise_power`; if not, 0 stands for
-            anything under the least positive value.
+            anything under the least positive value. If over a quarter of a periodogram is NaN or
+            0, its noise was cut out, and all those bins stand for that.
         prfs: (prf,) Hz.
         frequency: (bin,) an even grid in Hz that holds all of the spectrum.
         n_averaged: independent periodograms in each average: one number, or one entry per PRF
             that broadcasts against its spectrum.
         noise_power: (...) receiver noise per sample, which is white at every PRF and is then left
-            out of the estimate. By default noise counts as part of the spectrum.
+            out of the estimate. By default noise counts as part of the spectrum, though
+            the moments of a single PRF leave out its floor.
         window: the taper behind the periodograms: "boxcar" for none, "hann", anything else that
             `scipy.signal.get_window` takes, an array (N,) of any scale, or a list with one of
             these per PRF. Give it for all measured spectra, since every FFT leaks. By default
@@ -90,28 +96,25 @@ def density(
     noise_power: ArrayLike = 0.0,
     window: Any = None,
 ) -> Density:
-    """The posterior that `dealias_spectra` summarises, under the prior with the most evidence."""
+    """The posterior that `dealias_spectra` summarises: its two priors, mixed by their evidence."""
     shared, _, *data = _prepare(spectra, prfs, frequency, n_averaged, noise_power, window)
     arguments.require_single(data[0].shape[:-1])
     problem, unit = _scale(shared, *data)
     models, weights = jit(_coarse_fits)(shared, problem)
-    problem, fit = models[int(weights.argmax())]
-    if _too_coarse(problem, fit):
-        problem, fit = jit(_fine_fit)(*models[1], True)
-    valley = jit(Valley.of)(problem, fit)
-    return Density(
-        log_density=lambda x: -problem.cost(valley.follow(x), fit.stiffness),
-        modes=fit.x[None],
-        roots=valley.root[None],
-        variables=lambda x: {"spectrum": unit * problem.spectrum(valley.follow(x))},
-        axes={"spectrum": ("frequency", np.asarray(frequency))},
-    )
+    if _too_coarse(*models[int(weights.argmax())]):
+        models, weights = [jit(_fine_fit)(*models[1], True)], jnp.ones(1)
+    kept = np.flatnonzero(weights > _LEAST_WEIGHT)
+    models, weights = [models[k] for k in kept], weights[kept]
+    if shared.leakages:
+        mean = weights @ jnp.stack([each.spectrum(fit.x) for each, fit in models]) / weights.sum()
+        unit = unit * _conserving(models[0][0], mean)
+    return mixed_density(models, weights.tolist(), unit, np.asarray(frequency))
 
 
 def _prepare(
     spectra: Any, prfs: Any, frequency: Any, n_averaged: Any, noise_power: Any, window: Any
 ) -> tuple:
-    """The geometry; which spectra are suspect; then power, count and noise per sample."""
+    """The geometry; which spectra are suspect; then each sample's power, count, noise and cut."""
     parts = [arguments.as_measured("spectra", spectrum) for spectrum in spectra]
     batch = parts[0].shape[:-1] if parts else ()
     if any(p.ndim == 0 or p.shape[:-1] != batch or p.shape[-1] < 2 for p in parts):
@@ -129,26 +132,36 @@ def _prepare(
             BayesrvWarning,
             stacklevel=3,
         )
-    columns = parts, counts, [jnp.broadcast_to(noise / p.shape[-1], p.shape) for p in parts]
+    cut = [_cut_out(part, noise) for part in parts]
+    columns = parts, counts, [jnp.broadcast_to(noise / p.shape[-1], p.shape) for p in parts], cut
     data = [jnp.concatenate(column, axis=-1) for column in columns]
     suspect = arguments.any_negative("spectra", data[0]) | look_like_decibels(parts, counts)
     return shared, suspect, *data
 
 
-def _scale(shared: Geometry, power: Array, count: Array, noise: Array) -> tuple[Problem, Array]:
+def _cut_out(spectrum: Array, noise: Array) -> Bool[Array, "*batch sample"]:
+    """The samples of one periodogram that lay under a threshold, as opposed to missing ones."""
+    absent = jnp.isnan(spectrum) | (spectrum == 0)
+    share = absent.mean(axis=-1, keepdims=True)
+    return absent & (share > _WIDEST_NOTCH) & (share < 1) | (spectrum == 0) & (noise == 0)
+
+
+def _scale(
+    shared: Geometry, power: Array, count: Array, noise: Array, censored: Array
+) -> tuple[Problem, Array]:
     """The problem in units of its typical power, and that unit."""
-    # A zero says only that the power was under what could be recorded. That much noise, added to
-    # the datum and the model, makes its likelihood one-sided.
-    censored = (power == 0) & (noise == 0)
+    # A cut sample says only that the power was under the least that was kept. That much noise,
+    # added to the datum and the model, makes its likelihood one-sided.
     least = jnp.min(power, where=power > 0, initial=jnp.inf)
     trace = averaged.trace(power) + jnp.where(censored, least, 0)
+    power = jnp.where(censored, noise, power)
     count = jnp.where(censored, jnp.minimum(count, _CENSORED), count)
     known = jnp.isfinite(noise) & (censored | (power > 0))
     power, count = averaged.usable(power + trace, jnp.where(known, count, 0))
     good = count > 0
     unit = jnp.exp(jnp.sum(jnp.log(power) * good) / jnp.maximum(good.sum(), 1))
     power, noise = (jnp.where(good, level / unit, 1) for level in (power, noise + trace))
-    return Problem(shared.folding, power, count, noise, jnp.ones_like(power)), unit
+    return Problem(shared.folding, power, count, noise, jnp.ones_like(power), censored), unit
 
 
 def _correlated(shared: Geometry, problem: Problem, spectrum: Array) -> Problem:
@@ -242,11 +255,9 @@ def _mix(first: _Summary, second: _Summary, weights: Float[Array, " 2"]) -> _Sum
 
 
 @jit
-def _invert(
-    shared: Geometry, suspect: Bool[Array, "*batch"], power: Array, count: Array, noise: Array
-) -> SpectrumPosterior:
+def _invert(shared: Geometry, suspect: Bool[Array, "*batch"], *samples: Array) -> SpectrumPosterior:
     def widened(summary: _Summary) -> _Summary:
-        spare = max(shared.grid.size, 2 * _KNOTS) + outline.SIZE - summary.root.shape[1]
+        spare = max(shared.grid.size, 2 * _KNOTS) + outline.SIZE + 1 - summary.root.shape[1]
         return summary._replace(root=jnp.pad(summary.root, ((0, 0), (0, spare))))
 
     def one(suspect: Array, *data: Array) -> SpectrumPosterior:
@@ -262,25 +273,27 @@ def _invert(
                 lambda: widened(summary),
             )
         if shared.leakages:
-            summary = _conserved(models[0][0], summary)
+            scale = _conserving(models[0][0], summary.spectrum)
+            summary = summary._replace(
+                spectrum=summary.spectrum * scale, root=summary.root * scale[:, None]
+            )
         summary = summary._replace(status=summary.status | flag(suspect, Status.POOR_FIT))
         return _posterior(shared, problem, summary, unit, noisy=(data[2] == 0).all())
 
-    return map_batch(one, power.shape[:-1], suspect, power, count, noise, chunk=1)
+    return map_batch(one, samples[0].shape[:-1], suspect, *samples, chunk=1)
 
 
-def _conserved(problem: Problem, summary: _Summary) -> _Summary:
-    """With each bin scaled to the power in the samples that it fills, where it clearly misses that.
+def _conserving(problem: Problem, spectrum: Array) -> Float[Array, " bin"]:
+    """What scales each bin to the power in the samples that it fills, where it clearly misses that.
 
     A line leaks less than a bin's even spread does. The likelihood weighs its skirts as much as its
     top, and so loses some of its power; the sum of the samples does not.
     """
-    mean, heard = problem.mean(summary.spectrum), problem.averages > 0
+    mean, heard = problem.mean(spectrum), problem.averages > 0
     miss = (heard * (problem.power - mean)) @ problem.matrix
     variance = jnp.where(heard, mean**2 / problem.counts, 0) @ problem.matrix**2
     clear = jnp.maximum(1 - _CLEAR**2 * variance / (miss**2 + 1e-30), 0)
-    scale = 1 + clear * miss / ((heard * mean) @ problem.matrix + 1e-30)
-    return summary._replace(spectrum=summary.spectrum * scale, root=summary.root * scale[:, None])
+    return 1 + clear * miss / ((heard * mean) @ problem.matrix + 1e-30)
 
 
 def _white_share(shared: Geometry, spectrum: Array) -> Array | float:
@@ -288,6 +301,14 @@ def _white_share(shared: Geometry, spectrum: Array) -> Array | float:
     means = (leakage.matrix @ spectrum for leakage in shared.leakages)
     shares = [mean.min() / mean.mean() for mean in means]
     return jnp.stack(shares).min() if shares else 0.0
+
+
+def _ripple(problem: Problem, spectrum: Array) -> Float[Array, ""]:
+    """The SD of one sample of the floor, as a power per bin of the spectrum."""
+    mean = problem.mean(spectrum)
+    scatter = jnp.where(problem.averages > 0, mean * jax.lax.rsqrt(problem.averages), jnp.nan)
+    ripple = jnp.nanquantile(scatter, 0.25) * mean.size / spectrum.size
+    return jnp.where(problem.censored.any(), 0, ripple)
 
 
 def _posterior(
@@ -319,5 +340,8 @@ def _posterior(
         status=jnp.where(empty, flag(empty, Status.NO_DATA), status),
         grid=shared.grid,
         _white=jnp.where(noisy, _white_share(shared, spectrum), 0),
+        _period=shared.period,
+        _floor_is_echo=noisy & (not shared.leakages and len(shared.prfs) > 1),
+        _ripple=unit * _ripple(problem, spectrum) if len(shared.prfs) == 1 else None,
         _filled=bool(shared.leakages),
     )

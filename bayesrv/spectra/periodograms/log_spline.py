@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.scipy.stats import norm
+from jaxtyping import Array, Bool, Float
 from scipy.interpolate import BSpline
 
 from bayesrv import averaged
@@ -58,7 +59,7 @@ class Fit(NamedTuple):
     leverage: Float[Array, " sample"]
     """The degrees of freedom that each sample determines."""
     distance: Float[Array, ""]
-    """By how much the last step would move the samples: squared, in their SDs."""
+    """By how much the last step would move the measured samples: squared, in their SDs."""
     log_mass: Float[Array, ""]
     """Of the posterior by Laplace's method, but for the prior's normalisation."""
 
@@ -80,6 +81,8 @@ class Problem(NamedTuple):
     noise: Float[Array, " sample"]
     share: Float[Array, " sample"]
     """What each sample is worth, given its correlation with the others: 1 if it has none."""
+    censored: Bool[Array, " sample"]
+    """The sample is known only to lie under a threshold."""
     correlation: Float[Array, "sample sample"] | None = None
     outline: Outline | None = None
 
@@ -203,7 +206,8 @@ class Problem(NamedTuple):
             left = stiffness * jnp.sum(self.differences(root, stiffness) ** 2, axis=1)
             free = jnp.clip(1 - left, 1e-4, 1)
             learned = _learn(stiffness, free, self.differences(x, stiffness) ** 2)
-            distance = jnp.sum((seen @ whitened) ** 2)
+            # Under a threshold the log spectrum is all but free, and never comes to rest.
+            distance = jnp.sum((seen @ whitened) ** 2, where=~self.censored)
             # Far from the mode, a step that fell short is no reason to stop.
             taken = jnp.where(_near(distance, leverage), length, length > 0)
             gain = 0.5 * taken * whitened @ whitened
@@ -222,12 +226,16 @@ class Problem(NamedTuple):
 
         Linearised about the estimate, an empty bin would have no error, though a faint peak could
         lie under a strong alias. So its error scales with the estimate plus that much power.
+        The last factor of both roots is a hidden floor, whose height is a last row after `x`.
         """
         spectrum = self.spectrum(fit.x)
         information = averaged.weight(self.mean(spectrum), self.counts) @ self.matrix**2
         hidden = 0.7 * jnp.sqrt(fit.used / spectrum.size / (information + self.power.max() ** -2))
         slope, root = self.linearise(fit.x, spectrum + 0.2 * hidden, fit.stiffness)
         relative = self.directions(fit.x) @ root
+        change = (spectrum + 0.2 * hidden)[:, None] * relative
+        height, taken_up = self._hidden_floor(spectrum, change)
+        floor = jnp.nan_to_num(height * (1 - change @ taken_up))
         if self.correlation is not None:
             # Take back what the shares overstate: the sandwich of the samples' true covariance.
             seen = slope @ root
@@ -236,7 +244,30 @@ class Problem(NamedTuple):
             relative = relative @ (middle @ inverse_root(middle))
         # Far from any data the log spectrum is all but free, yet no more than this can hide.
         level = spectrum + hidden * jnp.minimum(2 / jnp.linalg.norm(relative, axis=1), 1)
-        return hidden, level[:, None] * relative, root
+        unknowns = jnp.column_stack(
+            [jnp.pad(root, ((0, 1), (0, 0))), height * jnp.append(-root @ taken_up, 1)]
+        )
+        return hidden, jnp.column_stack([level[:, None] * relative, floor]), unknowns
+
+    def _hidden_floor(self, spectrum: Array, root: Array) -> tuple[Array, Array]:
+        """The RMS height of a flat floor that could lie under the peaks and their aliases.
+
+        A logarithm that has sunk far under such a floor has no slope towards it, so the linear
+        errors `root` leave it out. Here its height is one more unknown, which is linear, and
+        positive. As it rises the rest of the spectrum gives way, so its error reaches every bin.
+        The second result says by how much of each factor of `root`, per unit of height.
+        """
+        mean = self.mean(spectrum)
+        weight = jnp.sqrt(self.counts) / mean
+        seen = weight[:, None] * self.folding.fold(root)
+        flat = weight * self.folding.fold(jnp.ones_like(spectrum))
+        taken_up = flat @ seen
+        sd = jax.lax.rsqrt(jnp.maximum(flat @ flat - taken_up @ taken_up, 1e-5 * flat @ flat))
+        score = jnp.clip(sd * flat @ (weight * (self.power - mean)), -3, 3)
+        # The mean square of a Gaussian that is cut at zero.
+        square = 1 + score * (score + norm.pdf(score) / norm.cdf(score))
+        height = jnp.minimum(sd * jnp.sqrt(square), self.ceiling(mean).min() / 3**0.5)
+        return height, taken_up
 
 
 def _near(distance: Array, leverage: Array) -> Array:

@@ -19,6 +19,8 @@ class Valley(NamedTuple):
     mode: Float[Array, " x"]
     root: Float[Array, "x x"]
     """Of the covariance about the `mode`."""
+    floor: Float[Array, " x+1"]
+    """How the unknowns give way to a hidden floor of typical height; then that height."""
     slope: Float[Array, "sample x"]
     ridge: Float[Array, "x outline"]
     """How all unknowns move with those of the outline, to first order."""
@@ -32,7 +34,8 @@ class Valley(NamedTuple):
         n = problem.split(fit.x)[0].size
         ridge = solve_triangular(root[n:, n:], root[:, n:].T, trans="T").T
         gain = root[:, :n] @ (slope @ root[:, :n]).T
-        return cls(problem, fit.x, problem.errors(fit)[2], slope, ridge, gain)
+        errors = problem.errors(fit)[2]
+        return cls(problem, fit.x, errors[:-1, :-1], errors[:, -1], slope, ridge, gain)
 
     def follow(self, x: Float[Array, " x"]) -> Float[Array, " x"]:
         """The problem's unknowns at the straightened coordinates `x`."""
