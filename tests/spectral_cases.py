@@ -88,6 +88,9 @@ def wide_spectra(rng, kind, n, size):
         left, right = ((x - draw(*at)) / draw(0.03, 0.08) for at in _APART)
         gumbel = np.exp(1 + left - np.exp(left)), np.exp(1 + right - np.exp(right))
         return gumbel[0] + draw(0.2, 1) * gumbel[1] + 10 ** draw(-3, -1.5)
+    if kind == "broad, narrow and a floor":
+        narrow = draw(0.5, 2) * hump((0.15, 0.3), (0.01, 0.025))
+        return hump((-0.15, 0), (0.1, 0.16)) + narrow + draw(0.01, 0.05)
     if kind == "flat top":
         return np.exp(-(((x - draw(-0.1, 0.1)) / draw(0.2, 0.35)) ** 6)) + 0.01
     assert kind == "narrow line"

@@ -39,8 +39,6 @@ def test_strong_data_agree_with_the_fast_answer(name):
     assert r_hat < 1.02
     if inversion is bayesrv.dealias_spectra:
         assert np.median(ratio[fast.estimate > 0.8 * fast.estimate.max()]) == near_one
-        if 0.7 < np.median(ratio[strong]) < 0.82:
-            pytest.xfail("a floor hidden under the flanks has a tail that the fast SD leaves out")
     assert np.median(ratio[strong]) == near_one
     if inversion is bayesrv.invert_power:
         assert drawn.posterior["power"].dims == ("chain", "draw", "range")

@@ -77,6 +77,8 @@ def prfs(n=48):
         rain = rng.permutation(rain_spectra())[:200]
         for count in (57, 171):
             report("measured rain", rain, (32, 33), count)
+    kind = "broad, narrow and a floor"
+    report(kind, cases.wide_spectra(np.random.default_rng(1), kind, n, 340), cases.TWO_PRFS, 171)
 
 
 def problems():

@@ -146,3 +146,29 @@ def test_unlabelled_cloud_spectra_say_what_was_assumed(data):
     assert len(caught) == 2
     stated = xr.load_dataset(path)["KaSpecNoiseH"].median()
     assert abs(10 * np.log10(found["noise_power"].median() / 600) - stated) < 3
+
+
+SNOW_AND_RAIN = cases.rain_under_snow(np.random.default_rng(0), 12, 30)
+HARD = {
+    "cloud that outshines the lowest rain": [
+        (np.where(np.arange(30) < 6, -2, 10), SNOW_AND_RAIN, 0.5),
+        (3, np.full((12, 30), 0.3), 0.1),
+    ],
+    "two equal peaks": [(5, SNOW_AND_RAIN, 0.3), (5, SNOW_AND_RAIN + 2, 0.3)],
+    "no continuity": [(5, np.random.default_rng(0).uniform(-4, 4, (12, 30)), 0.3)],
+}
+
+
+@pytest.mark.parametrize("case", HARD)
+def test_aliases_where_the_strongest_peak_is_not_continuous(case):
+    axis, echo, truth = cases.echoes(HARD[case], 5, 128)
+    spectra = cases.measure(np.random.default_rng(0), echo, 20)
+    assert wrong_alias(doppler_spectra(cases.labelled(spectra, axis)), truth).mean() < 0.03
+
+
+def test_the_noise_under_a_high_threshold_shows_in_the_flanks():
+    axis, echo, truth = cases.echoes([(0, np.zeros(300), 0.5)], 5, 128)
+    spectra = cases.measure(np.random.default_rng(0), echo, 100)
+    found = doppler_spectra(listed(np.where(spectra > 2, spectra, np.nan), axis))
+    assert float(found["noise_power"].median()) == pytest.approx(128, rel=0.2)
+    assert float((found["power"] / truth["power"]).median()) == pytest.approx(1, abs=0.05)

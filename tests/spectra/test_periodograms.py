@@ -43,6 +43,11 @@ def test_it_beats_the_best_pseudoinverse():
     assert found.chi_square.mean() == pytest.approx(1, abs=0.1)
 
 
+def test_the_band_allows_for_a_floor_under_the_aliases():
+    truth = cases.wide_spectra(np.random.default_rng(0), "broad, narrow and a floor", N, 340)
+    assert 0.8 < covered(dealias(truth, TWO_PRFS, 171)[1], truth).mean() < 0.98
+
+
 def test_a_narrow_line_is_fitted_bin_by_bin():
     truth = wide("one peak", 340)
     truth[0, 250] = 30

@@ -22,8 +22,9 @@ from bayesrv.io.spectra.results import PARTS
 from bayesrv.pipeline.batches import in_threads
 from bayesrv.pipeline.doppler.powers import Scale, blocks, sample_blocks
 from bayesrv.spectra.measured import estimates
+from bayesrv.spectra.measured.levels import Instrument, Levels, as_bins
 from bayesrv.spectra.measured.moments import MOST_PEAKS, Peaks, find_echoes, whole_moments
-from bayesrv.spectra.measured.survey import Instrument, Levels, as_bins, survey
+from bayesrv.spectra.measured.survey import survey
 from bayesrv.status import Status
 
 _STRETCH, _MOST_GATES = 256, 2**16

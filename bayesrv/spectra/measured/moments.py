@@ -82,7 +82,9 @@ def _summarise(bins: Bins, scatter: Scatter, fit: outline.Outline) -> Echoes:
     excess, information, cost = residuals(bins, mean, n)
     relative = slope / mean[:, None]
     precision = outline.prior(fit.x, bins)[1]
-    root = _inverse_root(outline.curvature(relative, n / redundancy * information, precision))
+    root = outline.inverse_root(
+        outline.curvature(relative, n / redundancy * information, precision)
+    )
     covariance, root = root @ root.mT, root.astype(np.float32)
     noise_sd = noise[:, 0] * np.sqrt(covariance[:, 0, 0])
 
@@ -151,13 +153,6 @@ def _summarise(bins: Bins, scatter: Scatter, fit: outline.Outline) -> Echoes:
         np.take_along_axis(moments, order, axis=1),
         total[np.arange(count)[:, None, None], rows[:, :, None], rows[:, None]],
     )
-
-
-def _inverse_root(hessian: np.ndarray) -> np.ndarray:
-    """A root of the inverse. Unlike Cholesky's, it lets no odd spectrum stop its whole block."""
-    scale = np.einsum("sii->si", hessian)[..., None] ** -0.5
-    values, vectors = np.linalg.eigh(hessian * scale * scale.mT)
-    return scale * vectors / np.sqrt(np.maximum(values, 1e-6))[:, None]
 
 
 def _basins(echo: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

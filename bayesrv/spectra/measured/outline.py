@@ -44,6 +44,7 @@ class Outline(NamedTuple):
     cost: Float[np.ndarray, " spectrum"]
     """Minus the log posterior."""
     converged: Bool[np.ndarray, " spectrum"]
+    hessian: Float[np.ndarray, "spectrum unknown unknown"]
 
     def take(self, rows: np.ndarray) -> "Outline":
         return Outline(*(part[rows] for part in self))
@@ -107,6 +108,13 @@ def curvature(relative: np.ndarray, weight: np.ndarray, precision: np.ndarray) -
     # The relative term covers the rounding of the product in single precision.
     diagonal += precision + 1e-5 * diagonal
     return hessian
+
+
+def inverse_root(hessian: np.ndarray) -> np.ndarray:
+    """A root of the inverse. Unlike Cholesky's, it lets no odd spectrum stop its whole block."""
+    scale = np.einsum("sii->si", hessian)[..., None] ** -0.5
+    values, vectors = np.linalg.eigh(hessian * scale * scale.mT)
+    return scale * vectors / np.sqrt(np.maximum(values, 1e-6))[:, None]
 
 
 def fit_outlines(bins: Bins, scatter: Scatter) -> Iterator[tuple[np.ndarray, Outline]]:
@@ -204,4 +212,4 @@ def _refine(bins: Bins, scatter: Scatter, x: np.ndarray) -> Outline:
         cost[moved], pull[moved], hessian[moved] = (part[better] for part in found)
         damping[active] = np.where(better, damping[active] / 5, 10 * damping[active] + 0.03)
     # Within about one SD in each unknown counts as converged.
-    return Outline(x, cost, gain < x.shape[1] / 2)
+    return Outline(x, cost, gain < x.shape[1] / 2, hessian)
