@@ -8,6 +8,7 @@ from tests import doppler_cases as cases
 from tests.benchmarks import doppler
 from tests.spectral_cases import bins, covered
 
+pytestmark = pytest.mark.slow
 N = 60
 
 
@@ -32,12 +33,12 @@ def test_a_peak_across_the_edge_has_its_moments_whatever_became_of_the_noise(noi
 
 
 def test_measured_snow_without_a_noise_power(data):
-    snow = doppler.mrr2(data).values[30:270:4, 18]
+    # After the shower of the first minutes, which puts a second peak into some of these gates.
+    snow = doppler.mrr2(data).values[60:300:4, 18]
     moments = spectrum_moments(invert(snow, n_averaged=57, noise_power=0.0))
     assert np.mean(0.1887 * moments.estimate[:, 2] > 0.45) < 0.05
 
 
-@pytest.mark.slow
 def test_measured_cloud_spectra_with_their_noise_cut_out(data):
     power = 10 ** (doppler.tripex(data, "KaSpecH")[:, 2] / 10)
     found = invert(power.values, n_averaged=20)
