@@ -180,14 +180,16 @@ def overview(
                 profile(data, name, ray=ray, ax=ax).set_xlim(*reach)
         else:
             view = views.view_for(data)(data)
-            window = _echo_window(data, names, view) if window is None else window
+            window = (
+                _echo_window(data, names if fields else rows[0], view) if window is None else window
+            )
             # Folded and unfolded velocities are drawn to be compared, so they share a scale.
             kinds = quantities_of(data, options)
             speeds = [name for name in names if kinds[name] in _VELOCITIES[1:]]
             speeds = [
                 x for x in speeds if speed_factor(text(data[x].attrs.get("units", ""))) in (1, None)
             ]
-            shared = colours("VRADH", np.array([data[name].values for name in speeds]), {})
+            shared = colours("VRADH", np.array([_for_scale(data, name) for name in speeds]), {})
             del shared["cmap"]
             for place, name in zip(places, names, strict=True):
                 ax = figure.add_subplot(len(rows), columns, place)
@@ -240,6 +242,15 @@ def _field(data: xr.Dataset, name: str | None) -> str:
     )
 
 
+def _for_scale(data: xr.Dataset, name: str) -> np.ndarray:
+    """The values that set a colour scale. Noise does not set that of an unfolded velocity."""
+    values = data[name].values
+    if not name.startswith("VRADDH") or "VRADDH_ECHO_PROB" not in data:
+        return values
+    of_air = np.where(data["VRADDH_ECHO_PROB"].values > 0.5, values, np.nan)
+    return of_air if np.isfinite(of_air).any() else values
+
+
 def _echo_window(data: xr.Dataset, names: Sequence[str], view: views.View) -> Sequence[float]:
     """Flags and counts have a value where there is no echo too, so they count only if alone."""
     measured = [
@@ -275,7 +286,7 @@ def _draw(
 ) -> Axes:
     field, kind = data[name], quantities_of(data, options_of(data.attrs))[name]
     values = view.arrange(field.values)
-    chosen = colours(kind, values, style, text(field.attrs.get("units", "")))
+    chosen = colours(kind, _for_scale(data, name), style, text(field.attrs.get("units", "")))
     if kind in _VELOCITIES and is_toward(field.attrs) and "cmap" not in style:
         chosen["cmap"] += "_r"  # Red is away from the radar in every panel.
     chosen.setdefault("rasterized", True)

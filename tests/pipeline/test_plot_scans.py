@@ -154,3 +154,10 @@ def test_wind_profiles_are_drawn_together_described_and_refused_as_sweeps(tmp_pa
     for command in ("screen", "dealias"):
         assert main([command, str(tmp_path / "a.nc"), "-o", str(tmp_path / "out.nc")]) == 1
         assert "is a wind profile" in capsys.readouterr().err
+
+
+def test_noise_does_not_set_the_scale_of_an_unfolded_velocitys_error():
+    sweep = made_up_sweep()
+    air = (sweep["range"] < 10e3) + 0 * sweep["VRADH"]
+    sweep = sweep.assign(VRADDH_ECHO_PROB=air, VRADDH_SD=40 - 39 * air)
+    assert panels(sweep, "VRADDH_SD")["VRADDH_SD"].collections[0].norm.vmax == 1
