@@ -3,7 +3,6 @@
 This is the only module that imports jaxopt, which is no longer maintained.
 """
 
-import contextlib
 import functools
 import math
 import warnings
@@ -16,13 +15,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 from threadpoolctl import threadpool_limits
 
+from bayesrv.compiling import jit as jit
+from bayesrv.compiling import tracing
+
 _STEP_LENGTHS = (1.5, 1.0, 0.6, 0.3, 0.1, 0.02, 0.0)
-_OPTIONS = {
-    # XLA's older code generator for CPUs compiles in half the time.
-    "xla_cpu_use_fusion_emitters": False,
-    # Its library of kernels is fast at products, and slow at sums as small as ours.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
 
 
 class Solution(NamedTuple):
@@ -153,41 +149,9 @@ def inverse_root(precision: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return scale[:, None] * solve_triangular(factor, eye, lower=True).T
 
 
-@functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Those of `_OPTIONS` that this XLA knows."""
-    known = {}
-    for name, value in _OPTIONS.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0, compiler_options={name: value})()
-            known[name] = value
-    return known
-
-
-def jit(function: Callable[..., Any], static: int | tuple[int, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit` with `compiler_options`, except inside a trace, where JAX refuses them."""
-    inner = jax.jit(function, static_argnums=static)
-
-    @functools.cache
-    def outer() -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=static, compiler_options=compiler_options())
-
-    @functools.wraps(function)
-    def choose(*arguments: Any) -> Any:
-        # A caller's trace may pass only constants, but then even a new array is traced.
-        nested = _traced(arguments, jax.lax.iota(int, 1))
-        return (inner if nested else outer())(*arguments)
-
-    return choose
-
-
-def _traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
 def without_blas_threads(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a compiled `function` with BLAS on one thread, as its own only slow small matrices."""
-    if _traced(arguments):
+    if tracing(arguments):
         return function(*arguments)
     # JAX takes its LAPACK from SciPy, and only a library that is loaded can be limited.
     import scipy.linalg  # noqa: F401

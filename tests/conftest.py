@@ -24,9 +24,11 @@ def pytest_configure(config):
 def room_for_compiled_code():
     """A worker compiles far more than any user's program."""
     if "jax" in sys.modules:
-        from bayesrv.moments.kernels import make_room
+        from bayesrv.compiling import make_room, short_of_memory_maps
 
         make_room()
+        if short_of_memory_maps():
+            sys.modules["jax"].clear_caches()
 
 
 @pytest.fixture(scope="session")

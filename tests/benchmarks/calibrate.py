@@ -15,13 +15,13 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from bayesrv import Schedule
+from bayesrv.compiling import compiler_options
 from bayesrv.moments.gate import calibration, ground, plain, refine, solvers
 from bayesrv.moments.gate.grids import make_grids, rates
 from bayesrv.moments.gate.lanes import BLOCK
 from bayesrv.moments.gate.priors import ANY_POWER, NEPER, NO_ECHO, Priors
 from bayesrv.moments.gate.results import first_state
 from bayesrv.moments.gate.tables import make_tables
-from bayesrv.solve import compiler_options
 from tests.benchmarks.regression import CELL, fit, interval_loss, rivalry_loss, store
 from tests.spectra_zoo import pulse_pair
 
