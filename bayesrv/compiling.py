@@ -25,7 +25,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 
 from bayesrv import code_cache
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     # XLA's older code generator for CPUs compiles in half the time.
     "xla_cpu_use_fusion_emitters": False,
     # Its library of kernels is fast at products, and slow at sums as small as ours.
@@ -48,41 +48,54 @@ class _Slot:
 _slots: WeakKeyDictionary[Callable[..., Any], dict[tuple, _Slot]] = WeakKeyDictionary()
 
 
-def jit(
-    function: Callable[..., Any], static: int | tuple[int, ...] = (), *, by_name: bool = False
-) -> Callable[..., Any]:
+def jit(function: Callable[..., Any], static: int | tuple[int, ...] = ()) -> Callable[..., Any]:
     """As `jax.jit` with the positions `static`. Inside a trace it is just that.
 
-    Stored code is found by the traced program. With `by_name` it is found by the function's name
-    and the package's source, which spares the tracing too. That is only for functions at the top
-    of this package's modules, whose static arguments are plain values.
+    Stored code is found by the traced program.
     """
     fixed = (static,) if isinstance(static, int) else static
     plain = jax.jit(function, static_argnums=fixed)
 
-    def lower(arguments: tuple) -> Any:
-        # JAX holds on to code for as long as its function lives, so it is given a passing one.
-        passing = functools.wraps(function)(lambda *arguments: function(*arguments))
-        return jax.jit(passing, static_argnums=fixed).lower(*arguments)
-
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         arrays = tuple(value for k, value in enumerate(arguments) if k not in fixed)
-        leaves, structure = jax.tree.flatten((arrays, {}))
-        with jax.default_matmul_precision("highest"):
-            if _left_to_jax(leaves):
+        if _left_to_jax(jax.tree.leaves(arrays)):
+            with jax.default_matmul_precision("highest"):
                 return plain(*arguments)
-            constants = tuple(arguments[k] for k in fixed)
-            kind = structure, tuple(map(_kind, leaves)), constants, jax.config.jax_enable_x64
-            slot = _slots.setdefault(function, {}).setdefault(kind, _Slot())
-            with slot.lock:
-                if slot.code is None:
-                    make_room()
-                    name = (function.__module__, function.__qualname__, kind) if by_name else None
-                    slot.code = _code(lambda: lower(arguments), structure, name)
-            return slot.code(*arrays)
+
+        def of_arrays(*arrays: Any) -> Any:
+            rest = iter(arrays)
+            return function(*(a if k in fixed else next(rest) for k, a in enumerate(arguments)))
+
+        kind = (
+            kinds(arrays),
+            tuple(arguments[k] for k in fixed),
+            jax.config.values["jax_enable_x64"],
+        )
+        return _kept(function, kind, lambda: _code(of_arrays, arrays, None))(*arrays)
 
     return run
+
+
+def call_by_name(name: tuple, function: Callable[..., Any], *arrays: Any) -> Any:
+    """``function(*arrays)``, compiled with double precision allowed.
+
+    Stored code is found by the package's source and by `name`, which spares the tracing too. So the
+    text of `name` must tell the function and the `kinds` of the arrays from all others.
+    """
+    with jax.enable_x64(True):
+        return _kept(call_by_name, name, lambda: _code(function, arrays, name))(*arrays)
+
+
+def kinds(arrays: Any) -> tuple:
+    """All that compiled code knows of a tree of arrays."""
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure, *(
+        (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
+        if hasattr(leaf, "dtype")
+        else type(leaf)
+        for leaf in leaves
+    )
 
 
 def tracing(*trees: Any) -> bool:
@@ -129,15 +142,30 @@ def _left_to_jax(leaves: list) -> bool:
     return tracing(leaves) or any(getattr(leaf, "committed", False) for leaf in leaves)
 
 
-def _kind(leaf: Any) -> tuple:
-    if not hasattr(leaf, "dtype"):
-        return (type(leaf).__name__,)
-    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+def _kept(owner: Any, kind: tuple, make: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
+    slot = _slots.setdefault(owner, {}).setdefault(kind, _Slot())
+    with slot.lock:
+        if slot.code is None:
+            make_room()
+            slot.code = make()
+        return slot.code
 
 
-def _code(lower: Callable[[], Any], inputs: Any, name: tuple | None) -> Callable[..., Any]:
-    """The code of the program ``lower()``, from the disk if it is there."""
-    folder = _folder()
+def _code(function: Callable[..., Any], arrays: tuple, name: tuple | None) -> Callable[..., Any]:
+    """The compiled code of ``function(*arrays)``, from the disk if it is there."""
+
+    # JAX holds on to code for as long as its function lives, so it is given a passing one.
+    def passing(*arrays: Any) -> Any:
+        return function(*arrays)
+
+    # Code that JAX has taken from its own cache cannot be stored again, and a new name avoids that.
+    passing.__name__ = f"bayesrv_{secrets.token_hex(8)}"
+
+    def lower() -> Any:
+        with jax.default_matmul_precision("highest"):
+            return jax.jit(passing).lower(*arrays)
+
+    folder, inputs = _folder(), jax.tree.structure((arrays, {}))
     if folder is None:
         return lower().compile(compiler_options())
     index = code_cache.entry(folder, _machine(), _SOURCE, name)
@@ -146,13 +174,11 @@ def _code(lower: Callable[[], Any], inputs: Any, name: tuple | None) -> Callable
         if code := _load(folder / filename, inputs, outputs):
             return code
     lowered = lower()
-    path = code_cache.entry(folder, _machine(), _OPTIONS, str(inputs), lowered.as_text())
+    program = lowered.as_text().replace(passing.__name__, "_lambda")
+    path = code_cache.entry(folder, _machine(), _OPTIONS, kinds(arrays), program)
     code = _load(path, inputs, lowered.out_tree)
     if code is None:
-        # Code that JAX takes from its own cache cannot be stored again. An option that has no
-        # effect, with a new value each time, makes JAX compile afresh.
-        afresh = {"xla_dump_max_hlo_modules": secrets.randbelow(2**31)}
-        code = lowered.compile(compiler_options() | afresh)
+        code = lowered.compile(compiler_options())
         with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             code_cache.write(path, serialize(code)[0])
     if name:

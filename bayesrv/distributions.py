@@ -10,7 +10,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
@@ -18,6 +17,7 @@ from numpyro.distributions import Distribution, constraints
 
 from bayesrv import arguments, averaged
 from bayesrv.errors import BayesrvError
+from bayesrv.moments.gate import model
 from bayesrv.posterior import pytree
 from bayesrv.radar.echo import CORRELATIONS, peak_acf
 from bayesrv.radar.schedule import Schedule
@@ -352,8 +352,7 @@ def _gaussian(miss: Array, covariance: Array, known: Array) -> tuple[Array, Arra
     """``miss^H covariance^-1 miss`` and ``log det covariance``, over the `known` parts."""
     whitener = _whitener(_guarded(_among(covariance, known)))
     white = jnp.sum(whitener * jnp.where(known, miss, 0)[..., None, :], axis=-1)
-    scales = jnp.diagonal(whitener, axis1=-2, axis2=-1).real
-    return jnp.sum(white.real**2 + white.imag**2, axis=-1), -2 * jnp.log(scales).sum(axis=-1)
+    return jnp.sum(white.real**2 + white.imag**2, axis=-1), -model.log_determinant(whitener)
 
 
 def _log_circular(samples: Array, covariance: Array) -> Array:
@@ -376,7 +375,7 @@ def _whitener(covariance: Array) -> Array:
     @one_at_a_time
     def one(matrix: Array) -> Array:
         eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-        return solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
+        return model.whitened(model.factor_of(matrix), eye)
 
     return jnp.vectorize(one, signature="(n,n)->(n,n)")(covariance)
 

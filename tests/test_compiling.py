@@ -31,23 +31,24 @@ def run():
             traced.append(x.shape)
             return {"root": jax.numpy.linalg.cholesky(x)}
 
-        found = compiling.jit(kernel, by_name=True)(x)
+        compiling._slots.pop(compiling.call_by_name, None)
+        found = compiling.call_by_name(("root", compiling.kinds(x)), kernel, x)
         np.testing.assert_allclose(found["root"], np.linalg.cholesky(x), rtol=1e-5)
         return len(traced)
 
     return run
 
 
-def test_code_is_reused_only_for_the_same_shapes_settings_and_source(folder, run, monkeypatch):
+def test_code_is_reused_only_for_the_same_shapes_and_source(folder, run, monkeypatch):
     assert [run(X), run(X + 1), run(X[:1, :1])] == [1, 1, 2]
-    with jax.enable_x64(True):
-        assert run(X) == 3
     monkeypatch.setattr(compiling, "_SOURCE", "another release")
-    assert run(X) == 4
+    assert run(X) == 3
 
 
 def test_functions_of_one_name_are_told_apart_by_their_programs(folder):
     assert [compiling.jit(lambda x, k=k: k * x)(1.0) for k in (2, 3, 2)] == [2, 3, 2]
+    first = compiling.jit(lambda x, unused: x + 1)
+    assert [first(1.0, np.ones(size)) for size in (2, 3)] == [2, 2]
     power = compiling.jit(lambda k, x: x**k, static=0)
     assert [power(k, 2.0) for k in (2, 3)] == [4, 8]
 
@@ -73,6 +74,18 @@ def test_code_that_cannot_be_kept_does_no_harm(folder, run):
         path.unlink()
         path.mkdir()
     assert run(X) == 2
+
+
+def test_code_that_jaxs_own_cache_holds_too_is_stored_whole(folder, run):
+    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    try:
+        run(X)
+        for path in folder.glob("*.code"):
+            path.unlink()
+        assert [run(X), run(X)] == [2, 2]
+    finally:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
 
 
 def test_the_switch_keeps_nothing(folder, run):
@@ -104,12 +117,12 @@ def test_products_keep_their_precision_inside_a_callers_trace():
 def test_a_second_python_process_compiles_nothing_and_no_setting_changes(tmp_path):
     program = """
 import jax, numpy as np
-from bayesrv.compiling import jit
+from bayesrv.compiling import call_by_name
 before = dict(jax.config.values)
 def kernel(x):
     print("traced")
     return jax.numpy.linalg.cholesky(x)
-print(jit(kernel, by_name=True)(np.float32([[4]]))[0, 0], before == jax.config.values)
+print(call_by_name(("root",), kernel, np.float32([[4]]))[0, 0], before == jax.config.values)
 """
     env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     env["XDG_CACHE_HOME"] = str(tmp_path)

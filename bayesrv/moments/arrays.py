@@ -1,7 +1,5 @@
 """Power, velocity and width of single gates from their I/Q, on any schedule."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,19 +7,18 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from bayesrv.arguments import as_array
+from bayesrv.compiling import jit, tracing
 from bayesrv.errors import BayesrvError
-from bayesrv.moments.gate.calibration import Network, conclude, network_for
-from bayesrv.moments.gate.grids import Grids, make_grids
-from bayesrv.moments.gate.lanes import BLOCK, choose, square, when
-from bayesrv.moments.gate.plain import invert_plain
-from bayesrv.moments.gate.priors import ANY_POWER, FEWEST_PULSES, Priors
-from bayesrv.moments.gate.refine import Problem, invert_refined
+from bayesrv.moments.engine import engine_for
+from bayesrv.moments.gate.background import Coloured, Setup, White
+from bayesrv.moments.gate.estimate import estimate
+from bayesrv.moments.gate.fit import fit_gates
+from bayesrv.moments.gate.model import Gate
+from bayesrv.moments.gate.priors import ANY_POWER, FEWEST_PULSES, LEAST_POWER, Priors
 from bayesrv.moments.gate.results import GateFit, first_state
-from bayesrv.moments.gate.solvers import Gate
-from bayesrv.moments.gate.tables import Tables, make_tables
+from bayesrv.moments.gate.stages import choose
 from bayesrv.posterior import Posterior, flag, from_covariance, pytree
 from bayesrv.radar.schedule import Schedule
-from bayesrv.solve import jit, map_blocks
 from bayesrv.status import Status
 
 
@@ -61,11 +58,18 @@ def invert_moments(
         shape: "free", or "gaussian", which is sharper on Gaussian spectra and wrong on others.
     """
     samples, noise = normalised(iq, schedule, noise_power)
-    priors = priors_from(max_velocity, max_width, shape)
-    grids, network = make_grids(schedule, priors), network_for(shape)
-    tables = make_tables(schedule, (True,) * schedule.times.size, priors)
-    whole = not isinstance(samples, jax.core.Tracer) and bool(jnp.isfinite(samples).all())
-    return _invert(grids, tables, network, samples, noise, whole)
+    engine = engine_for(schedule, priors_from(max_velocity, max_width, shape))
+    setup, xp = engine.setup(), jnp if tracing(samples) else np
+    flat = xp.asarray(samples).reshape(-1, schedule.times.size)
+    recorded = xp.isfinite(flat)
+    prior = xp.tile(np.array(ANY_POWER, np.float32), (len(flat), 1))
+    gates = Gate(xp.where(recorded, flat, 0), recorded.astype(np.float32), prior)
+    if len(flat) == 0:
+        fit = engine.blank_fit(0)
+    else:
+        fit = engine.invert(gates).fit if xp is np else _in_a_trace(setup, gates)
+    fit = jax.tree.map(lambda a: a.reshape(noise.shape + a.shape[1:]), fit)
+    return _moments(fit, noise, (recorded.sum(axis=1) < FEWEST_PULSES).reshape(noise.shape))
 
 
 def priors_from(max_velocity: float | None, max_width: float | None, shape: str) -> Priors:
@@ -97,24 +101,33 @@ def normalised(iq: ArrayLike, schedule: Schedule, noise_power: ArrayLike) -> tup
     return (samples / jnp.sqrt(noise)[..., None]).astype(jnp.complex64), noise
 
 
-@partial(jit, static=5)
-def _invert(
-    grids: Grids, tables: Tables, network: Network, samples: Array, noise: Array, whole: bool
-) -> Moments:
-    recorded = jnp.isfinite(samples)
-    block = partial(_block, grids, tables, network, whole)
-    fit = map_blocks(block, noise.shape, jnp.where(recorded, samples, 0), recorded, chunk=BLOCK)
+def _in_a_trace(setup: Setup, gates: Gate) -> GateFit:
+    """Which gates share their gaps is not known here, so each gate with gaps is factorised."""
+    count = gates.recorded.sum(axis=1)
+    whole, usable = count == setup.run.n_pulses, count >= FEWEST_PULSES
+    start = first_state(jnp.maximum(gates.mean_power - 1, LEAST_POWER))
+    with_gaps = Coloured(setup, gates._replace(others=gates.overlay))
+    fits = (
+        fit_gates(White(setup, gates), start, whole),
+        fit_gates(with_gaps, start, usable & ~whole),
+    )
+    return setup.run(estimate, usable, choose(whole, *fits))
 
-    empty = recorded.sum(axis=-1) < FEWEST_PULSES
+
+@jit
+def _moments(fit: GateFit, noise: Array, empty: Array) -> Moments:
+    moments = jnp.asarray(fit.moments)
     blank = jnp.where(empty, jnp.nan, 1)[..., None]
     power = jnp.exp(fit.moments[..., 0]) * noise
     unit = jnp.ones_like(fit.moments).at[..., 0].set(power)
-    status = jnp.where(empty, Status.NO_DATA.value, fit.status | flag(~fit.heard, Status.NO_SIGNAL))
+    status = jnp.where(
+        empty, Status.NO_DATA.value, fit.status | flag(~jnp.asarray(fit.heard), Status.NO_SIGNAL)
+    )
     probability = jnp.exp(fit.log_probability) * jax.nn.sigmoid(fit.log_odds)[..., None]
     return from_covariance(
         Moments,
-        fit.moments.at[..., 0].set(1) * blank,
-        fit.covariance * blank[..., None],
+        moments.at[..., 0].set(1) * blank,
+        blank[..., None] * fit.covariance,
         unit=unit,
         chi_square=fit.chi_square * blank[..., 0],
         status=jnp.broadcast_to(status[..., None], unit.shape),
@@ -123,20 +136,3 @@ def _invert(
         aliases=jnp.where(jnp.isfinite(fit.log_probability), fit.velocities, jnp.nan) * blank,
         alias_probability=jnp.where(empty[..., None], 0, probability),
     )
-
-
-def _block(
-    grids: Grids, tables: Tables, network: Network, whole: bool, samples: Array, recorded: Array
-) -> GateFit:
-    prior = jnp.tile(jnp.array(ANY_POWER, jnp.float32), (len(samples), 1))
-    found = invert_plain(grids, tables, samples, prior)
-    if not whole:
-        gates = Gate(samples, recorded.astype(jnp.float32), prior).with_others()
-        gapped = ~recorded.all(axis=1)
-        power = square(samples).sum(axis=1) / jnp.maximum(gates.recorded.sum(axis=1), 1)
-        start = first_state(jnp.maximum(power - 1, 0.3))
-        again = when(
-            gapped.any(), invert_refined, Problem(grids, tables, None, gates), start, gapped
-        )
-        found = choose(gapped, again, found)
-    return conclude(grids, network, found)

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesrv.moments import rays
-from bayesrv.moments.blocks import put, take
 from bayesrv.moments.engine import engine_for
+from bayesrv.moments.gate.estimate import with_profile
 from bayesrv.moments.gate.grids import default_max_velocity
 from bayesrv.moments.gate.priors import Priors
 from bayesrv.moments.noise import ray_levels
-from bayesrv.moments.overlay.finding import invert_overlay
 from bayesrv.moments.overlay.layout import make_layout, spacing
+from bayesrv.moments.overlay.run import invert_overlay
 from bayesrv.moments.polar import alternating
+from bayesrv.moments.rows import put, take
 from bayesrv.moments.triage import Fits, Profiled, Rays, invert_singly
 from bayesrv.radar.recording import Recording
 from bayesrv.radar.schedule import Schedule
@@ -108,5 +109,6 @@ def invert_batch(
                 heard = make_layout(whole, gates, n_ranges).heard(at_end[rows])
                 status[heard > 0] |= Status.SATURATED.value
         wanted = take(fits, index[:, :n_wanted].ravel())
+        wanted = wanted._replace(fit=with_profile(wanted.fit, prior[:, :n_wanted].reshape(-1, 2)))
         results.append(Inverted(batch.rays[rows], wanted, take(noise, rows), turn))
     return results

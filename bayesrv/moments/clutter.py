@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from bayesrv.moments.blocks import put, take
 from bayesrv.moments.engine import Engine, Outcome
-from bayesrv.moments.gate.priors import MURKY, NEGLIGIBLE
+from bayesrv.moments.gate import AnyArray
+from bayesrv.moments.gate.model import Gate
+from bayesrv.moments.gate.priors import NEGLIGIBLE, VERY_WIDE
 from bayesrv.moments.gate.results import GateFit, State
-from bayesrv.moments.gate.solvers import Gate
 from bayesrv.moments.hypotheses import merge
+from bayesrv.moments.rows import replaced, take
 
 _STANDS_OUT = 6.0
 """Whitened power at rest that a weaker line could not pay its prior with."""
@@ -32,26 +33,23 @@ def with_or_without(
     engine: Engine,
     gates: Gate,
     without: Outcome,
-    open_: np.ndarray,
-    hinted: np.ndarray | bool = True,
+    open_: AnyArray,
+    hinted: AnyArray | bool = True,
 ) -> Decided:
-    """Add the hypothesis of clutter to the fits `without` it, for the gates `open_` to it.
-
-    `without` is overwritten.
-    """
-    fit = without[0]
-    decided = Decided(take(fit, np.arange(open_.size)), np.zeros(open_.size, "f4"), without)
+    """Add the hypothesis of clutter to the fits `without` it, for the gates `open_` to it."""
+    fit, probability = without.fit, np.zeros(open_.size, "f4")
     index, with_ = fit_doubtful(engine, gates, fit, open_, hinted)
-    if with_ is not None:
-        count = gates.recorded[index].sum(axis=1)
-        merged, probability = merge(engine, count, take(fit, index), with_[0])
-        put(decided[:2], index, (merged, probability))
-        put(without, index[probability > 0.5], take(with_, probability > 0.5))
-    return decided
+    if with_ is None:
+        return Decided(fit, probability, without)
+    count = gates.recorded[index].sum(axis=1)
+    merged, probability[index] = merge(engine, count, take(fit, index), with_.fit)
+    likelier = probability[index] > 0.5
+    without = replaced(without, index[likelier], take(with_, likelier))
+    return Decided(replaced(fit, index, merged), probability, without)
 
 
 def fit_doubtful(
-    engine: Engine, gates: Gate, without: GateFit, open_: np.ndarray, hinted: np.ndarray | bool
+    engine: Engine, gates: Gate, without: GateFit, open_: AnyArray, hinted: AnyArray | bool
 ) -> tuple[np.ndarray, Outcome | None]:
     """The gates that show any sign of clutter, and their fits under it.
 
@@ -61,13 +59,13 @@ def fit_doubtful(
     """
     reach = engine.clutter_reach
     near = np.abs(without.state.velocity) < 2 * np.maximum(without.state.width, reach)
-    near |= without.state.width > MURKY * engine.grids.max_width
+    near |= without.state.width > VERY_WIDE * engine.grids.max_width
     stands_out = without.at_rest > _STANDS_OUT
     index = np.flatnonzero(
         open_ & (stands_out | (near & hinted & (without.log_odds > 0))) & (reach > 0)
     )
     if index.size:
-        states, gain = engine.start_clutter(take(gates._replace(others=None), index))
+        states, gain, _ = engine.start_clutter(take(gates._replace(others=None), index))
         worth = stands_out[index] | (gain > -logit(engine.priors.clutter_probability) - 2)
         index, states = index[worth], take(states, worth)
     return index, under_clutter(engine, take(gates, index), states) if index.size else None
@@ -75,29 +73,29 @@ def fit_doubtful(
 
 def under_clutter(engine: Engine, gates: Gate, states: State) -> Outcome:
     """The fits from `states`; or from clutter without a skirt, if that may have hidden the echo."""
-    others = np.zeros_like(states.power)
-    if gates.others is not None:
-        others = np.einsum("kii->k", gates.others).real / gates.samples.shape[1]
+    others = gates.overlay.mean(axis=1)
     states = states._replace(power=np.maximum(states.power - others, states.power / _DWARFED))
     outcome = engine.invert(gates, states)
-    fit = outcome[0]
+    fit = outcome.fit
     # Under other echoes the first power is a poor guess, and so was the search that it led to.
-    astray = np.flatnonzero(others > np.fmin(fit.state.power, states.power))
-    if astray.size:
-        again = take(states, astray)._replace(power=np.fmax(fit.state.power[astray] / 2, 1))
-        _keep_better(outcome, astray, engine.invert(take(gates, astray), again))
-    narrow, _ = engine.start_clutter(gates._replace(others=None), skirts=False)
+    outweighed = np.flatnonzero(others > np.fmin(fit.state.power, states.power))
+    if outweighed.size:
+        again = take(states, outweighed)._replace(power=np.fmax(fit.state.power[outweighed] / 2, 1))
+        outcome = _better(outcome, outweighed, engine.invert(take(gates, outweighed), again))
+    narrow = engine.start_clutter(gates, skirts=False).state
+    fit = outcome.fit
     beside = np.hypot(fit.state.velocity, fit.state.width) < 4 * engine.clutter_reach
     hidden = (fit.log_odds < NEGLIGIBLE) | (fit.state.power + others < narrow.power / 4) | beside
     index = np.flatnonzero(hidden & (narrow.form != states.form))
     if index.size:
-        _keep_better(outcome, index, engine.invert(*take((gates, narrow), index)))
+        outcome = _better(outcome, index, engine.invert(*take((gates, narrow), index)))
     return outcome
 
 
-def _keep_better(outcome: Outcome, index: np.ndarray, second: Outcome) -> None:
-    fit = outcome[0]
-    log_empty = np.fmax(fit.log_empty[index], second[0].log_empty)
-    better = second[0].log_echo > fit.log_echo[index]
-    put(outcome, index[better], take(second, better))
-    fit.log_empty[index] = log_empty
+def _better(outcome: Outcome, index: np.ndarray, second: Outcome) -> Outcome:
+    """`outcome`, with the `second` fits of the gates `index` where those are likelier."""
+    log_empty = np.fmax(outcome.fit.log_empty[index], second.fit.log_empty)
+    better = second.fit.log_echo > outcome.fit.log_echo[index]
+    outcome = replaced(outcome, index[better], take(second, better))
+    log_empty = replaced(outcome.fit.log_empty, index, log_empty)
+    return outcome._replace(fit=outcome.fit._replace(log_empty=log_empty))

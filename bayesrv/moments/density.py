@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
@@ -11,8 +10,7 @@ from bayesrv.errors import BayesrvError
 from bayesrv.moments.arrays import invert_moments, normalised, priors_from
 from bayesrv.moments.gate import priors
 from bayesrv.moments.gate.grids import correlation, make_grids
-from bayesrv.moments.gate.lanes import square
-from bayesrv.moments.gate.solvers import ROUNDING
+from bayesrv.moments.gate.model import ROUNDING, log_likelihood, turned_by
 from bayesrv.posterior import Density
 from bayesrv.radar.schedule import Schedule
 
@@ -56,14 +54,9 @@ def density(
         covariance = (1 + ROUNDING * power) * jnp.eye(rate.size, dtype=jnp.float32)
         for share, mean, spread in zip(shares, x[1] + unit * means, unit * widths, strict=True):
             line = jnp.exp(1j * rate * mean)
-            covariance += (
-                power * share * together * correlation(rate, spread) * jnp.outer(line, line.conj())
-            )
-        factor = jnp.linalg.cholesky(covariance)
-        white = solve_triangular(factor, samples[recorded], lower=True)
+            covariance += turned_by(power * share * together * correlation(rate, spread), line)
         return (
-            -square(white).sum()
-            - 2 * jnp.log(jnp.diagonal(factor).real).sum()
+            log_likelihood(covariance, samples[recorded])
             + priors.log_power_prior(x[0], *priors.ANY_POWER)
             + priors.log_velocity_prior(x[1], fast.sd[1], grids.usual_velocity, grids.max_velocity)
             - 0.5 * ((x[2] - jnp.log(grids.typical_width)) / priors.WIDTH_SPREAD) ** 2

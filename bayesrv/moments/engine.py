@@ -1,45 +1,52 @@
-"""The kernels of one schedule, over NumPy arrays of any length."""
+"""The fit of gates on one schedule, over NumPy arrays of any length.
 
-from collections.abc import Callable
+Gates are grouped by the tables that serve them, and each group is fitted over its background.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from bayesrv.moments.blocks import by_gaps, in_blocks, put, take
+from bayesrv.moments.gate import AnyArray
 from bayesrv.moments.gate import ground as clutter
-from bayesrv.moments.gate import lanes, messages
-from bayesrv.moments.gate.calibration import Network, conclude, network_for
+from bayesrv.moments.gate.aliases import Aliases
+from bayesrv.moments.gate.background import Coloured, Setup, White
+from bayesrv.moments.gate.estimate import estimate, network_for
+from bayesrv.moments.gate.fit import fit_gates
 from bayesrv.moments.gate.grids import Grids, make_grids
-from bayesrv.moments.gate.ground import Ground, make_ground
-from bayesrv.moments.gate.plain import invert_plain
-from bayesrv.moments.gate.priors import FEWEST_PULSES, Priors
-from bayesrv.moments.gate.refine import Problem, invert_refined
+from bayesrv.moments.gate.model import Gate
+from bayesrv.moments.gate.priors import FEWEST_PULSES, LEAST_POWER, Priors
 from bayesrv.moments.gate.results import GateFit, Residual, State, first_state
-from bayesrv.moments.gate.search import search
-from bayesrv.moments.gate.solvers import Gate
-from bayesrv.moments.gate.tables import Tables, make_tables
-from bayesrv.moments.kernels import compiled
+from bayesrv.moments.gate.search import Candidates, find_aliases
+from bayesrv.moments.gate.stages import Runner
+from bayesrv.moments.gate.tables import make_tables
+from bayesrv.moments.rows import by_gaps, in_parts, put, take
 from bayesrv.radar.schedule import Schedule
 from bayesrv.status import Status
 
-Outcome = tuple[GateFit, Residual]
 _WORTH_A_TABLE = 100
 """Gates with the same gaps for which tables cost less than factorising each."""
 _FEW_PATTERNS = 8
 """With no more patterns of gaps than this, all get tables, which spares a compilation."""
-_BLOCKS = 8
-"""Blocks of the cheap kernels in one call."""
 
 _building = Lock()
 
 
+class Outcome(NamedTuple):
+    """Of fitting some gates under one hypothesis on clutter."""
+
+    fit: GateFit
+    residual: Residual
+    aliases: Aliases
+
+
 @dataclass(frozen=True)
 class Engine:
-    """The inversions for one schedule. Call them with double precision enabled."""
+    """The inversions for one schedule."""
 
     schedule: Schedule
     priors: Priors
@@ -52,6 +59,58 @@ class Engine:
     def clutter_reach(self) -> float:
         """m/s: the widest spectrum that clutter has; 0 if none is modelled."""
         return clutter.reach(self.priors) if self.priors.clutter_width else 0.0
+
+    def setup(self, recorded: AnyArray | None = None, *, tabled: bool = True) -> Setup:
+        """For gates with these pulses, or all. Unless `tabled`, only the clutter knows of gaps."""
+        whole = (True,) * self.schedule.times.size
+        mask = whole if recorded is None else tuple((recorded > 0).tolist())
+        with _building:
+            return _setup(self, mask if tabled else whole, mask)
+
+    def invert(
+        self,
+        gates: Gate,
+        start: State | None = None,
+        known: tuple[np.ndarray, Aliases] | None = None,
+    ) -> Outcome:
+        """Each gate over the cheapest background that describes it.
+
+        `start` says where to start, and which gates have clutter. Without it none has. `known` is
+        as for `fit_gates`.
+        """
+        count, outcome = len(gates.samples), None
+        for index, background in self._backgrounds(gates, start):
+            due = background.gates.recorded.sum(axis=1) >= FEWEST_PULSES
+            if not due.any():
+                continue
+            if start is None:
+                first = first_state(np.maximum(background.gates.mean_power - 1, LEAST_POWER))
+            else:
+                first = take(start, index)
+            # Gates that are not due, and empty slots of aliases, hold values that mean nothing.
+            with np.errstate(all="ignore"):
+                fit = fit_gates(background, first, due, take(known, index))
+            estimated = background.setup.run(estimate, due, fit)
+            found = Outcome(estimated, fit.step.residual, fit.aliases)
+            if due.sum() == count:
+                return found
+            outcome = outcome or self.blank_outcome(count)
+            put(outcome, np.arange(count)[index][due], take(found, due))
+        return outcome or self.blank_outcome(count)
+
+    def start_clutter(self, gates: Gate, *, skirts: bool = True) -> clutter.Start:
+        """Where to start the fit of gates under clutter."""
+        count = len(gates.samples)
+        found: Any = None
+        for index in by_gaps(gates.recorded):
+            run, due = self.setup(gates.recorded[index[0]], tabled=False).run, np.zeros(count, bool)
+            due[index] = True
+            found = run(clutter.start, due, gates.samples, np.full(count, skirts), otherwise=found)
+        return found
+
+    def search(self, samples: AnyArray, recorded: AnyArray) -> Candidates:
+        """The matched filter's peaks, for samples (gate, pulse) in white noise."""
+        return self.setup().run(find_aliases, np.ones(len(samples), bool), samples, recorded)
 
     def blank_fit(self, count: int) -> GateFit:
         """Of `count` gates that have no data."""
@@ -74,102 +133,41 @@ class Engine:
             state=first_state(full(0)),
         )
 
-    def invert(self, gates: Gate, states: State | None = None) -> Outcome:
-        """Each gate by the cheapest kernel that serves it.
+    def blank_outcome(self, count: int) -> Outcome:
+        """Likewise."""
+        fit, shape = self.blank_fit(count), (count, self.schedule.times.size)
+        residual = Residual(np.zeros(shape, np.complex64), np.zeros(shape, np.float32))
+        slots = fit.velocities.copy(), fit.log_probability.copy()
+        return Outcome(fit, residual, Aliases(*slots, np.zeros(count, bool), fit.at_rest.copy()))
 
-        `states` say where to start, and which gates have clutter. Without them none has.
-        """
-        residual = Residual(np.zeros_like(gates.samples), np.zeros_like(gates.recorded))
-        outcome = self.blank_fit(len(gates.samples)), residual
-        left = gates.recorded.sum(axis=1) >= FEWEST_PULSES
+    def _backgrounds(
+        self, gates: Gate, start: State | None
+    ) -> Iterator[tuple[np.ndarray | slice, White | Coloured]]:
+        """The gates in groups, each with its background."""
+
+        def rows(index: np.ndarray) -> np.ndarray | slice:
+            return np.s_[:] if index.size == left.size else index
+
+        left = np.ones(len(gates.samples), bool)
         groups = by_gaps(gates.recorded) if gates.others is None else []
         for index in groups:
-            if left[index[0]] and (index.size >= _WORTH_A_TABLE or len(groups) <= _FEW_PATTERNS):
-                put(outcome, index, self._tabled(take(gates, index), take(states, index)))
+            pulses = gates.recorded[index[0]]
+            if pulses.sum() < FEWEST_PULSES:
                 left[index] = False
-        if states is None:
-            states = first_state(np.maximum(mean_power(gates) - 1, 0.3))
-        # Only the clutter's tables must know of the gaps in a dense gate.
-        pattern = np.where(states.clutter[left, None] > 0, gates.recorded[left], 1)
+            elif index.size >= _WORTH_A_TABLE or len(groups) <= _FEW_PATTERNS:
+                kind = White if start is None else Coloured
+                yield rows(index), kind(self.setup(pulses), take(gates, rows(index)))
+                left[index] = False
+
+        grounded = np.zeros_like(left) if start is None else start.clutter > 0
+        pattern = np.where(grounded[left, None], gates.recorded[left], 1)
         for group in by_gaps(pattern):
-            index = np.flatnonzero(left)[group]
-            block = partial(self._dense, self.ground(pattern[group[0]]))
-            put(outcome, index, in_blocks(block, take((gates, states), index), self.dense_size))
-        return outcome
-
-    def start_clutter(self, gates: Gate, *, skirts: bool = True) -> tuple[State, np.ndarray]:
-        """Where to start the fit of gates under clutter, and the nats that it seems to gain."""
-        count = len(gates.samples)
-        found = first_state(np.ones(count)), np.zeros(count, np.float32)
-        for index in by_gaps(gates.recorded):
-            block = partial(compiled(_start), self.ground(gates.recorded[index[0]]))
-            arrays = gates.samples[index], np.full(index.size, skirts)
-            put(found, index, in_blocks(block, arrays, self.size))
-        return found
-
-    def gain(self, samples: np.ndarray, recorded: np.ndarray) -> np.ndarray:
-        """Rough nats by which the matched filter's peak beats white samples."""
-        block = partial(compiled(_gain), self.shared[0], self.tables(None))
-        return in_blocks(block, (samples, recorded), self.cheap_size)
-
-    def denoise(self, *arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`messages.denoise`."""
-        block = partial(compiled(_denoise), self.shared[0], self.tables(None), self.ground(None))
-        return in_blocks(block, arrays, self.cheap_size)
-
-    def send(self, gates: Gate, fits: GateFit, blocks: np.ndarray) -> messages.Message:
-        """`messages.send`."""
-        block = partial(
-            compiled(messages.send), self.shared[0], self.tables(None), self.ground(None)
-        )
-        return in_blocks(block, (gates, fits, blocks), self.dense_size)
-
-    def _tabled(self, gates: Gate, states: State | None) -> Outcome:
-        (grids, network), tables = self.shared, self.tables(gates.recorded[0])
-        if states is None:
-            block = partial(compiled(_plain), grids, tables, network)
-            return in_blocks(block, (gates.samples, gates.power_prior), self.cheap_size)
-        block = partial(compiled(_refined), grids, tables, self.ground(gates.recorded[0]), network)
-        return in_blocks(block, (gates, states), self.size)
-
-    def _dense(self, ground: Ground | None, gates: Gate, *rest: Any) -> Outcome:
-        grids, network = self.shared
-        return compiled(_refined)(
-            grids, self.tables(None), ground, network, gates.with_others(), *rest
-        )
-
-    def tables(self, recorded: np.ndarray | None) -> Tables:
-        """On the device, for gates with these pulses, or all."""
-        return self._made(make_tables, recorded)
-
-    def ground(self, recorded: np.ndarray | None) -> Ground | None:
-        """Likewise; None if no clutter is modelled."""
-        return self._made(make_ground, recorded) if self.priors.clutter_width else None
-
-    def _made(self, make: Callable[..., Any], recorded: np.ndarray | None) -> Any:
-        mask = np.ones(self.schedule.times.size) if recorded is None else recorded
-        with _building:
-            return _on_device(make, self, tuple((mask > 0).tolist()))
-
-    @cached_property
-    def shared(self) -> tuple[Grids, Network]:
-        """On the device."""
-        return jax.device_put((self.grids, network_for(self.priors.shape)))
-
-    @property
-    def size(self) -> int:
-        """Gates in a block: fewer for more than 128 pulses."""
-        return max(lanes.BLOCK >> (self.schedule.times.size // 129).bit_length(), 1)
-
-    @property
-    def dense_size(self) -> int:
-        """Gates in a block that holds a matrix for each."""
-        return -(-self.size // 2)
-
-    @property
-    def cheap_size(self) -> int:
-        """Gates in one call of a kernel that goes through `each_block`."""
-        return _BLOCKS * self.size
+            setup, group = self.setup(pattern[group[0]], tabled=False), np.flatnonzero(left)[group]
+            dense = gates.dense or grounded[group].any()
+            for part in in_parts(group, setup.run.most_matrices if dense else left.size):
+                chosen = take(gates, rows(part))
+                chosen = chosen.with_others() if dense else chosen._replace(others=chosen.overlay)
+                yield rows(part), Coloured(setup, chosen)
 
 
 @lru_cache(maxsize=16)
@@ -178,48 +176,11 @@ def engine_for(schedule: Schedule, priors: Priors) -> Engine:
     return Engine(schedule, priors)
 
 
-def mean_power(gates: Gate) -> np.ndarray:
-    """Of each gate's recorded samples."""
-    return lanes.square(gates.samples).sum(axis=1) / np.maximum(gates.recorded.sum(axis=1), 1)
-
-
 @lru_cache(maxsize=64)
-def _on_device(make: Callable[..., Any], engine: Engine, recorded: tuple[bool, ...]) -> Any:
-    return jax.device_put(make(engine.schedule, recorded, engine.priors))
-
-
-def _plain(grids: Grids, tables: Tables, network: Network, *arrays: Any) -> Outcome:
-    def block(*arrays: Any) -> Outcome:
-        found = invert_plain(grids, tables, *arrays)
-        return conclude(grids, network, found), found.residual
-
-    return each_block(block, *arrays)
-
-
-def _refined(
-    grids: Grids, tables: Tables, ground: Ground, network: Network, gates: Gate, *rest: Any
-) -> Outcome:
-    found = invert_refined(Problem(grids, tables, ground, gates), *rest)
-    return conclude(grids, network, found), found.residual
-
-
-def _start(*arguments: Any) -> tuple[State, jax.Array]:
-    return clutter.start(*arguments[:-1])
-
-
-def _gain(grids: Grids, tables: Tables, *arrays: Any) -> jax.Array:
-    def block(samples: jax.Array, recorded: jax.Array) -> jax.Array:
-        return search(grids, tables.pairs, lanes.to_parts(samples), recorded.T).gain
-
-    return each_block(block, *arrays)
-
-
-def _denoise(grids: Grids, tables: Tables, ground: Ground | None, *arrays: Any) -> tuple:
-    return each_block(partial(messages.denoise, grids, tables, ground), *arrays)
-
-
-def each_block(function: Callable[..., Any], *arrays: Any) -> Any:
-    """`function` of each part of the `arrays` that the last of them marks as wanted."""
-    *parts, wanted = jax.tree.map(lambda a: a.reshape(_BLOCKS, -1, *a.shape[1:]), arrays)
-    found = lanes.each_gate(function, wanted[:, 0], *parts)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
+def _setup(engine: Engine, tabled: tuple[bool, ...], grounded: tuple[bool, ...]) -> Setup:
+    schedule, priors = engine.schedule, engine.priors
+    tables = make_tables(schedule, tabled, priors)
+    ground = clutter.make_ground(schedule, grounded, priors) if priors.clutter_width else None
+    network = network_for(priors.shape)
+    run = Runner(len(tabled), grids=engine.grids, tables=tables, ground=ground, network=network)
+    return Setup(engine.grids, tables, ground, run)

@@ -2,7 +2,8 @@
 
 The two fits' evidence is that of Gaussian spectra. Real weather has second peaks that the clutter's
 forms will take, and real clutter has skirts that pass for weather. So the probabilities come from a
-regression on a simulated prior that holds both: ``python -m tests.benchmarks.calibrate_clutter``.
+regression on a simulated prior that holds both, which ``tests/benchmarks/calibrate_clutter.py``
+states.
 """
 
 import jax
@@ -10,8 +11,8 @@ import numpy as np
 from scipy.special import logit, softmax
 
 from bayesrv.moments.engine import Engine
-from bayesrv.moments.gate import Held, ground
-from bayesrv.moments.gate.calibration import Network, regress, stored_network
+from bayesrv.moments.gate import AnyArray, ground
+from bayesrv.moments.gate.estimate import Network, regress, stored_network
 from bayesrv.moments.gate.priors import IN_THE_RUNNING, NEGLIGIBLE, RULED_OUT, Priors
 from bayesrv.moments.gate.results import GateFit
 from bayesrv.status import Status
@@ -22,7 +23,7 @@ _NATS = 4.0
 """For each unit of the network's outputs, so that they span all odds that matter."""
 
 
-def describe(engine: Engine, count: np.ndarray, without: GateFit, with_: GateFit) -> np.ndarray:
+def describe(engine: Engine, count: AnyArray, without: GateFit, with_: GateFit) -> np.ndarray:
     """(gate, feature) what the two fits of `count` pulses show, in units free of the radar."""
     priors, grids = engine.priors, engine.grids
     assert priors.clutter_width is not None
@@ -30,27 +31,51 @@ def describe(engine: Engine, count: np.ndarray, without: GateFit, with_: GateFit
     logs = np.array([without.log_echo, with_.log_echo, with_.log_empty, without.log_empty], float)
     first, second = np.triu_indices(len(logs), 1)
     odds = (logs[first] - logs[second]).clip(-1e4, 1e4)
-    sizes = [count, core / grids.resolution, core / grids.separation, reach / core]
-    sizes += [with_.state.clutter + 0.5, (with_.state.clutter + 0.5) / with_.state.power]
-    sizes += [np.exp(with_.moments[:, 0] - without.moments[:, 0]), without.at_rest + 1]
-    for fit in (without, with_):
-        log_power, velocity, width = fit.moments.T
-        sd = np.sqrt(np.einsum("gii->ig", fit.covariance))
-        sizes += [np.abs(velocity) / unit + 0.3 for unit in (sd[1], core, width)]
-        sizes += [width / core, width / reach, fit.state.width / core, sd[0], sd[1] / core]
-        sizes += [sd[2] / width, np.exp(log_power), fit.state.floor + 1, fit.chi_square + 0.1]
-    orders = np.log(np.maximum(np.broadcast_arrays(*sizes), 1e-9))
+    clutter_power = with_.state.clutter + 0.5
+    sizes = {
+        "pulses": count,
+        "core over resolution": core / grids.resolution,
+        "core over alias spacing": core / grids.separation,
+        "skirt over core": reach / core,
+        "clutter": clutter_power,
+        "clutter over echo": clutter_power / with_.state.power,
+        "echo under clutter over echo without": np.exp(with_.moments[:, 0] - without.moments[:, 0]),
+        "residual at rest": without.at_rest + 1,
+    }
+    each = (_sizes_of(fit, core, reach) for fit in (without, with_))
+    values = *sizes.values(), *(value for named in each for value in named.values())
+    orders = np.log(np.maximum(np.broadcast_arrays(*values), 1e-9))
     features = np.arcsinh(odds), orders, ground.FORMS[with_.state.form].T ** 0.25
     return np.nan_to_num(np.concatenate(features).T).astype(np.float32)
 
 
-def log_weights(network: Network, features: Held) -> Held:
+def _sizes_of(fit: GateFit, core: float, reach: float) -> dict[str, AnyArray]:
+    """The features of one fit, given the widths of the clutter's core and skirt."""
+    log_power, velocity, width = fit.moments.T
+    sd = np.sqrt(np.einsum("gii->ig", fit.covariance))
+    return {
+        "speed over its error": np.abs(velocity) / sd[1] + 0.3,
+        "speed over core": np.abs(velocity) / core + 0.3,
+        "speed over width": np.abs(velocity) / width + 0.3,
+        "width over core": width / core,
+        "width over skirt": width / reach,
+        "reference's width over core": fit.state.width / core,
+        "error of log power": sd[0],
+        "error of velocity over core": sd[1] / core,
+        "relative error of width": sd[2] / width,
+        "power": np.exp(log_power),
+        "floor": fit.state.floor + 1,
+        "chi-square": fit.chi_square + 0.1,
+    }
+
+
+def log_weights(network: Network, features: AnyArray) -> AnyArray:
     """(gate, hypothesis) under the default priors, up to a constant."""
     return _NATS * regress(network, features)
 
 
 def merge(
-    engine: Engine, count: np.ndarray, without: GateFit, with_: GateFit
+    engine: Engine, count: AnyArray, without: GateFit, with_: GateFit
 ) -> tuple[GateFit, np.ndarray]:
     """One fit from the two of the same gates of `count` pulses, and the probability of clutter.
 

@@ -7,12 +7,12 @@ from scipy.special import gammainc, gammaincinv
 
 from bayesrv.errors import BayesrvError
 from bayesrv.moments import rays
-from bayesrv.moments.blocks import take
 from bayesrv.moments.clutter import with_or_without
-from bayesrv.moments.engine import Engine, mean_power
+from bayesrv.moments.engine import Engine
 from bayesrv.moments.gate.lanes import square
+from bayesrv.moments.gate.model import Gate
 from bayesrv.moments.gate.priors import ANY_POWER, FEWEST_PULSES
-from bayesrv.moments.gate.solvers import Gate
+from bayesrv.moments.rows import take
 from bayesrv.radar.recording import Samples
 from bayesrv.radar.schedule import Schedule
 
@@ -49,7 +49,7 @@ def estimate_noise(
     recorded = np.isfinite(samples)
     prior = np.tile(np.array(ANY_POWER, "f4"), (len(samples), 1))
     gates = Gate(np.where(recorded, samples, 0), recorded.astype(np.float32), prior)
-    power = mean_power(gates)
+    power = gates.mean_power
     usable = np.flatnonzero((recorded.sum(axis=1) >= FEWEST_PULSES) & (power > 0))
     if usable.size == 0:
         raise BayesrvError("holds no samples from which to estimate the noise")
@@ -60,12 +60,12 @@ def estimate_noise(
     weak = weak[:: -(-weak.size // _GATES)]
     gates, power, engine = take(gates, weak), power[weak], engine_of(schedule)
     gates = gates._replace(samples=gates.samples / np.float32(noise**0.5))
-    coherent = engine.gain(gates.samples, gates.recorded) > _COHERENT
+    coherent = engine.search(gates.samples, gates.recorded).gain > _COHERENT
     unit, power, noise = noise, power / noise, 1.0
     for _ in range(4):
         trial = noise / _UNDER
         scaled = gates._replace(samples=gates.samples / np.float32(trial**0.5))
-        fit, residual = with_or_without(engine, scaled, engine.invert(scaled), coherent).likelier
+        fit, residual, _ = with_or_without(engine, scaled, engine.invert(scaled), coherent).likelier
         floor = residual.excess.sum(axis=1) / gates.recorded.sum(axis=1)
         floors = np.where(coherent, np.where(fit.state.floor > 0, floor, 1) * trial, power)
         # A wide echo may hide its floor. That says nothing, unless nearly all do.

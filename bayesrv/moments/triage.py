@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesrv.moments.blocks import put, take
 from bayesrv.moments.clutter import with_or_without
 from bayesrv.moments.engine import Engine
 from bayesrv.moments.gate.lanes import square
+from bayesrv.moments.gate.model import Gate
 from bayesrv.moments.gate.results import GateFit, Residual
-from bayesrv.moments.gate.solvers import Gate
 from bayesrv.moments.overlay.layout import Layout
 from bayesrv.moments.polar import channels
 from bayesrv.moments.polar.filters import Second
 from bayesrv.moments.polar.variables import Variables
+from bayesrv.moments.rows import put, take
 from bayesrv.status import Status
 
 _SPIKE = 14.0
@@ -80,7 +80,7 @@ def invert_singly(engine: Engine, rays: Rays, layout: Layout) -> tuple[Fits, Res
         second = Second(*_first_trip(rays.second, layout))
         gates, multiple = channels.combined(own, second)
     everywhere = np.ones(len(prior), bool)
-    fit, probability, (_, residual) = with_or_without(
+    fit, probability, (_, residual, _) = with_or_without(
         engine, gates, engine.invert(gates), everywhere
     )
 
@@ -90,7 +90,7 @@ def invert_singly(engine: Engine, rays: Rays, layout: Layout) -> tuple[Fits, Res
         rays.samples[spiked // n_gates, pulse, spiked % n_gates] = np.nan
         chosen = take(gates, spiked)
         again = with_or_without(engine, chosen, engine.invert(chosen), everywhere[spiked])
-        put((fit, probability, residual), spiked, (*again[:2], again.likelier[1]))
+        put((fit, probability, residual), spiked, (*again[:2], again.likelier.residual))
     fit.status[spiked] |= Status.INTERFERENCE.value
 
     n_ranges = layout.ranges.size

@@ -3,10 +3,8 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
-from contextlib import contextmanager
 from typing import Any
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -35,8 +33,7 @@ def invert_batches(
     def work(batch: rays.Batch, samples: list[np.ndarray]) -> list[tuple]:
         ranges = ranges_heard(batch.schedule, recording.range, n_wanted)
         profiled = power_prior(profile, batch.rays, ranges)
-        with _precision():
-            parts = invert_batch(recording, batch, samples, priors, profiled, n_wanted)
+        parts = invert_batch(recording, batch, samples, priors, profiled, n_wanted)
         return [(part.rays, *report.ray_fields(part, priors, recording)) for part in parts]
 
     read = ((batch, [rays.read(samples, batch) for samples in channels]) for batch in batches)
@@ -44,13 +41,6 @@ def invert_batches(
         for numbers, fields, aliases in parts:
             into.add(numbers, fields, aliases)
             bar.update(numbers.size)
-
-
-@contextmanager
-def _precision() -> Iterator[None]:
-    """JAX's settings are each thread's own."""
-    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
-        yield
 
 
 def in_threads(work: Callable[..., Any], jobs: Iterable[tuple]) -> Iterator[Any]:

@@ -24,7 +24,7 @@ from bayesrv.limits import check_shape
 from bayesrv.moments import rays
 from bayesrv.moments.batch import HORIZON
 from bayesrv.moments.engine import engine_for
-from bayesrv.moments.gate.calibration import network_for
+from bayesrv.moments.gate.estimate import network_for
 from bayesrv.moments.gate.grids import default_max_velocity
 from bayesrv.moments.noise import estimate_noise
 from bayesrv.moments.overlay.layout import spacing
@@ -210,7 +210,9 @@ def _bayes(
                 snr = np.where(found.aliases.echo > 0.5, found.fields["SNRH"], np.nan)
                 heard = found.fields["STATUS"] & Status.NO_DATA == 0
                 reach = np.flatnonzero(heard[row[row >= 0]].any(axis=0)).max(initial=0) + 1
-                profile = Profile(snr[:, :reach], None, row)
+                profile = Profile(
+                    snr[:, :reach], None, row, found.fields["SNRH_SD"][:, :reach].copy()
+                )
             invert_batches(recording, chosen, choices.priors, profile, found, bar)
     return found
 

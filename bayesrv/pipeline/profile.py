@@ -35,6 +35,13 @@ class Profile(NamedTuple):
     """(gate,) metres; None for the recording's own ranges."""
     row: np.ndarray
     """(ray,) which row serves each ray of the recording; -1 for none."""
+    sd: np.ndarray | None = None
+    """(row, gate) the error of `snr`, if that is known."""
+
+    def error_along(self, rays: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+        """(ray, range) dB: the profile's own error, with the change between the scans."""
+        sd = np.zeros_like(self.snr) if self.sd is None else self.sd
+        return np.hypot(_CHANGE, np.nan_to_num(self._replace(snr=sd).along(rays, ranges)[0]))
 
     def along(self, rays: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(ray, range) SNR in dB, and where the profile has anything to say."""
@@ -59,7 +66,7 @@ def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profi
     if not sweeps:
         raise BayesrvError("the profile has no field SNRH")
     ranges = max((sweep["range"].values for sweep in sweeps), key=np.max).astype(float)
-    rows = []
+    rows, errors = [], []
     for sweep in sweeps:
         snr = sweep["SNRH"].values
         if "DBZH" in sweep and recording.dbz0 is not None:
@@ -67,6 +74,7 @@ def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profi
             snr = snr - np.asarray(sweep.get("GAS_ATTENUATION", 0.0))
         gate = nearest_gate(sweep["range"].values, ranges)
         rows.append(np.where(gate >= 0, snr[:, gate], np.nan))
+        errors.append(sweep["SNRH_SD"].values[:, gate] if "SNRH_SD" in sweep else 0 * rows[-1])
     theirs = np.concatenate([pointing(s["azimuth"].values, s["elevation"].values) for s in sweeps])
     row = _nearest(theirs, pointing(recording.azimuth, recording.elevation))
     near = row >= 0
@@ -77,7 +85,7 @@ def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profi
     if not near.all():
         message = f"the profile misses {np.sum(~near)} rays, which are inverted without it"
         warnings.warn(message, BayesrvWarning, stacklevel=2)
-    return Profile(np.concatenate(rows), ranges, row)
+    return Profile(np.concatenate(rows), ranges, row, np.concatenate(errors))
 
 
 def split_cuts(recording: Recording) -> np.ndarray:
@@ -114,7 +122,7 @@ def power_prior(profile: Profile | None, rays: np.ndarray, ranges: np.ndarray) -
         nowhere = np.zeros(prior.shape[:2], bool)
         return Profiled(prior, nowhere, nowhere)
     snr, known = profile.along(rays, ranges)
-    echo = np.stack([snr, np.full_like(snr, _CHANGE)], axis=-1)
+    echo = np.stack([snr, profile.error_along(rays, ranges)], axis=-1)
     informed = NEPER * np.where(np.isnan(snr)[..., None], _EMPTY, echo)
     return Profiled(np.where(known[..., None], informed, prior).astype("f4"), known, snr > 0)
 

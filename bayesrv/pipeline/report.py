@@ -100,7 +100,7 @@ def phidp_fields(fields: dict[str, np.ndarray], aliases: Aliases) -> dict[str, n
 
 def _gate_fields(fits: Fits, priors: Priors) -> tuple[dict[str, np.ndarray], Aliases]:
     fit = fits.fit
-    status = fit.status.copy()
+    status = np.array(fit.status)
     with np.errstate(invalid="ignore", divide="ignore"):
         sd = np.sqrt(np.einsum("gii->gi", fit.covariance))
         fitted = (status & (Status.NO_DATA | Status.NO_SIGNAL)) == 0

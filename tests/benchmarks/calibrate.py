@@ -1,4 +1,4 @@
-"""Fit the calibration of single gates: ``python -m tests.benchmarks.calibrate``.
+"""Fit the calibration of single gates. ``python -m tests.benchmarks.refit`` runs this.
 
 It simulates the prior below on radars drawn at random, summarises each gate as `invert` does, and
 regresses the errors on the summaries. The atlas scores the result on other radars and shapes.
@@ -15,13 +15,15 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from bayesrv import Schedule
-from bayesrv.compiling import compiler_options
-from bayesrv.moments.gate import calibration, ground, plain, refine, solvers
-from bayesrv.moments.gate.grids import make_grids, rates
-from bayesrv.moments.gate.lanes import BLOCK
+from bayesrv.moments.engine import engine_for
+from bayesrv.moments.gate import estimate
+from bayesrv.moments.gate.background import Coloured, White
+from bayesrv.moments.gate.fit import fit_gates
+from bayesrv.moments.gate.grids import rates
+from bayesrv.moments.gate.model import Gate
 from bayesrv.moments.gate.priors import ANY_POWER, NEPER, NO_ECHO, Priors
 from bayesrv.moments.gate.results import first_state
-from bayesrv.moments.gate.tables import make_tables
+from bayesrv.moments.rows import in_parts, take
 from tests.benchmarks.regression import CELL, fit, interval_loss, rivalry_loss, store
 from tests.spectra_zoo import pulse_pair
 
@@ -33,7 +35,7 @@ CLUTTER_WIDTH = 0.27
 
 
 def radars():
-    """Schedules, each with the kernels that it is used for."""
+    """Schedules, each with the backgrounds that it is used for: plain, clutter and dense."""
 
     def blocks(steps, each):
         return np.repeat(steps, each)
@@ -163,23 +165,18 @@ def add_others(rng, schedule, z, snr):
     return others
 
 
-def cluttered(grids, tables, clutter, gates):
-    states, _ = ground.start(clutter, gates.samples, True)
-    return refine.invert_refined(
-        refine.Problem(grids, tables, clutter, gates), states, states.power > 0
-    )
-
-
-def overlaid(grids, tables, gates, states):
-    return refine.invert_refined(
-        refine.Problem(grids, tables, None, gates), states, states.power > 0
-    )
-
-
-KERNELS = {
-    kind: jax.jit(kernel, compiler_options=compiler_options())
-    for kind, kernel in {"p": plain.invert_plain, "c": cluttered, "d": overlaid}.items()
-}
+def fitted(engine, kind, gates, rough):
+    """The fits over the background of that `kind`. Under other echoes they start from `rough`."""
+    setup, parts = engine.setup(gates.recorded[0], tabled=kind != "d"), []
+    for index in in_parts(np.arange(len(rough.power)), setup.run.most_matrices):
+        chosen, start = take((gates, rough), index)
+        if kind == "c":
+            start = engine.start_clutter(chosen).state
+        background = (White if kind == "p" else Coloured)(setup, chosen)
+        with np.errstate(all="ignore"):
+            found = fit_gates(background, start, index >= 0)
+        parts.append((found.step._replace(residual=None), found.aliases))
+    return jax.tree.map(lambda *a: np.concatenate(a), *parts)
 
 
 def examples(rng, schedule, kind, count, shape, gaps):
@@ -192,48 +189,36 @@ def examples(rng, schedule, kind, count, shape, gaps):
     mask = np.ones(z.shape[1], bool)
     if gaps and mask.size > 12:
         mask[rng.integers(mask.size) :][: rng.integers(1, mask.size // 2)] = False
-    grids, recorded = make_grids(schedule, priors), tuple(mask.tolist())
-    shared = [
-        grids,
-        make_tables(schedule, recorded if kind != "d" else (True,) * mask.size, priors),
-    ]
+    engine = engine_for(schedule, priors)
     if kind == "c":
         add_clutter(rng, schedule, z, truth[:, 0] / NEPER)
-        shared.append(ground.make_ground(schedule, recorded, priors))
     others = (
         add_others(rng, schedule, z, truth[:, 0] / NEPER) * np.outer(mask, mask)
         if kind == "d"
         else None
     )
     prior = np.tile(np.float32(ANY_POWER), (count, 1))
-    gates = solvers.Gate(
-        (z * mask).astype("c8"), np.tile(mask.astype("f4"), (count, 1)), prior, others
-    )
+    gates = Gate((z * mask).astype("c8"), np.tile(mask.astype("f4"), (count, 1)), prior, others)
     rough = first_state(np.exp(truth[:, 0] + rng.normal(0, 0.7, count)).clip(0.3))
-    given = {"p": (gates.samples, prior), "c": (gates,), "d": (gates, rough)}[kind]
-    shared, parts = jax.device_put(shared), []
-    for start in range(0, count, BLOCK):
-        block = jax.tree.map(lambda a, start=start: a[start : start + BLOCK], given)
-        parts.append(KERNELS[kind](*shared, *block)._replace(residual=None))
-    found = jax.tree.map(lambda *a: np.concatenate(a), *parts)
+    found, weighed = fitted(engine, kind, gates, rough)
 
     period = 2 * schedule.unambiguous_velocity
     fold = (lambda v: (v + period / 2) % period - period / 2) if period < np.inf else lambda v: v
     truth[:, 0] -= found.log_level
     misses = np.where(
-        np.isfinite(found.log_likelihoods), abs(found.velocities - truth[:, 1:2]), 1e9
+        np.isfinite(weighed.log_likelihoods), abs(weighed.velocities - truth[:, 1:2]), 1e9
     )
-    truth[:, 1] = fold(truth[:, 1] - found.state.velocity)
-    inside = log_ndtr((limit - abs(found.velocities)) / found.summary.scale[:, 1:2])
-    aliases = [np.maximum(a, -80) for a in (found.log_likelihoods, np.asarray(inside))]
+    truth[:, 1] = fold(truth[:, 1] - found.origin)
+    inside = log_ndtr((limit - abs(weighed.velocities)) / found.summary.scale[:, 1:2])
+    aliases = [np.maximum(a, -80) for a in (weighed.log_likelihoods, np.asarray(inside))]
     aliases = [np.pad(a, [(0, 0), (0, 8 - a.shape[1])], constant_values=-80) for a in aliases]
     odds = found.log_echo - found.log_empty
     # A gate whose echo is not found is reported empty, and one at another alias as in doubt.
     heard = odds > NO_ECHO
     usable = heard & (abs(truth[:, 1]) < nyquist)
     if kind != "p":
-        usable &= (odds > 0) & (abs(truth[:, 1]) < grids.separation)
-    labelled = heard & (misses.min(axis=1) < grids.separation)
+        usable &= (odds > 0) & (abs(truth[:, 1]) < engine.grids.separation)
+    labelled = heard & (misses.min(axis=1) < engine.grids.separation)
     sound = np.isfinite(found.summary.features).all(axis=1)
     data = found.summary, truth, *aliases, misses.argmin(axis=1), usable, labelled, classic
     cells = np.flatnonzero(sound.reshape(-1, CELL).all(axis=1).repeat(CELL))
@@ -242,7 +227,7 @@ def examples(rng, schedule, kind, count, shape, gaps):
 
 def loss(network, data):
     summary, truth, likelihoods, priors, right, usable, labelled, classic = data
-    found = calibration.calibrate(network, summary)
+    found = estimate.calibrate(network, summary)
     error = truth - found.moments
     score = jnp.clip(jax.lax.stop_gradient(error / found.sd), -2.5, 2.5)
     links = ((found.correlations - score[:, [0, 0, 1]] * score[:, [1, 2, 2]]) ** 2).sum(axis=1)
@@ -255,12 +240,12 @@ def loss(network, data):
 
 def of_one_radar(number, shape):
     schedule, kinds = list(radars())[number]
-    rng, parts = np.random.default_rng([number, calibration.SHAPES.index(shape)]), []
+    rng, parts = np.random.default_rng([number, estimate.SHAPES.index(shape)]), []
     for kind in kinds:
         blocks = {"p": 160, "c": 80, "d": 36}[kind] // (1 + schedule.times.size // 200)
         blocks = blocks if shape == "free" else blocks // 5
         for share, gaps in ((5, False), (1, True)):
-            parts.append(examples(rng, schedule, kind, BLOCK * blocks * share, shape, gaps))
+            parts.append(examples(rng, schedule, kind, CELL * blocks * share, shape, gaps))
     return parts
 
 
@@ -268,11 +253,11 @@ def train(shape, parts):
     data = jax.tree.map(lambda *a: np.concatenate(a), *parts)
     print(shape, len(data[1]), "gates", flush=True)
     steps = 30_000 if shape == "free" else 6_000
-    store(shape, fit(data, loss, calibration.N_OUTPUTS, steps=steps, hidden=64))
+    store(shape, fit(data, loss, estimate.N_OUTPUTS, steps=steps, hidden=64))
 
 
 def main():
-    for shape in calibration.SHAPES:
+    for shape in estimate.SHAPES:
         train(shape, [part for n, _ in enumerate(radars()) for part in of_one_radar(n, shape)])
 
 

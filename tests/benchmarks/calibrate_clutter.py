@@ -1,7 +1,7 @@
-"""Fit the choice between weather and clutter: ``python -m tests.benchmarks.calibrate_clutter``.
+"""Fit the choice between weather and clutter. ``python -m tests.benchmarks.refit`` runs this.
 
 It simulates the prior below, fits each gate both ways as `invert` does, and regresses what the gate
-held on the two fits. Run it after `calibrate`. The atlas, `hazards` and `overlay` score the result.
+held on the two fits. The atlas, `hazards` and `overlay` score the result.
 
 The prior: weather and clutter occur independently, with the default probabilities. Weather is as
 for single gates, but a share of it is as still and narrow as the ground, as snow and fog can be.
@@ -18,11 +18,11 @@ import numpy as np
 
 from bayesrv import Schedule
 from bayesrv.moments import clutter, hypotheses
-from bayesrv.moments.blocks import take
 from bayesrv.moments.engine import engine_for
 from bayesrv.moments.gate.grids import rates
+from bayesrv.moments.gate.model import Gate
 from bayesrv.moments.gate.priors import ANY_POWER, NEPER, NO_ECHO, Priors
-from bayesrv.moments.gate.solvers import Gate
+from bayesrv.moments.rows import take
 from tests.benchmarks.calibrate import LIMIT, process, simulate, weather, white
 from tests.benchmarks.regression import CELL, fit, store
 
@@ -86,8 +86,8 @@ def examples(rng, steps, interval, wavelength, core, count):
     engine = engine_for(schedule, Priors(max_velocity=limit, clutter_width=core))
     z, truth, wet, grounded = gates_of(rng, engine, count)
     gates = Gate(z, np.ones(z.shape, "f4"), np.tile(np.float32(ANY_POWER), (count, 1)))
-    without, _ = engine.invert(gates)
-    index, (with_, _) = clutter.fit_doubtful(engine, gates, without, np.ones(count, bool), True)
+    without = engine.invert(gates).fit
+    index, (with_, *_) = clutter.fit_doubtful(engine, gates, without, np.ones(count, bool), True)
     truth, wet, grounded = take((truth, wet, grounded), index)
 
     miss = abs(with_.moments[:, 0] - truth[:, 0]) - 2 * np.sqrt(with_.covariance[:, 0, 0])

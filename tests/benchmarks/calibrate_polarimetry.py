@@ -1,26 +1,24 @@
-"""Fit the calibration of two channels: ``python -m tests.benchmarks.calibrate_polarimetry``.
+"""Fit the calibration of two channels. ``python -m tests.benchmarks.refit`` runs this.
 
 The prior: spectra as for single gates, with SNRs flat from -3 to 60 dB. Half of the echoes are two
 peaks whose ZDRs differ by 2 dB and whose phases by 4 degrees, RMS. 1 - RhoHV is log-flat from 0.002
 to 0.4, and for a fifth of the echoes flat. V's SNR is within 3 dB of H's, or for a tenth 12 dB.
-Run it after `calibrate`: in white noise the references are the inversion's own.
+In white noise the references are the inversion's own.
 """
-
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bayesrv import Schedule, classic
-from bayesrv.moments.blocks import in_blocks, put, take
 from bayesrv.moments.engine import engine_for
-from bayesrv.moments.gate import ground, solvers
-from bayesrv.moments.gate.grids import make_grids, rates
+from bayesrv.moments.gate.grids import rates
+from bayesrv.moments.gate.lanes import gates_last
+from bayesrv.moments.gate.model import Gate
 from bayesrv.moments.gate.priors import ANY_POWER, NEPER, NO_ECHO, Priors
 from bayesrv.moments.gate.results import first_state
-from bayesrv.moments.gate.tables import make_tables
 from bayesrv.moments.polar import channels, filters, variables
+from bayesrv.moments.rows import put, take
 from tests.benchmarks.atlas import nyquist_of
 from tests.benchmarks.calibrate import CLUTTER_WIDTH, process, unit_acf, white
 from tests.benchmarks.regression import CELL, fit, interval_loss, rivalry_loss, store
@@ -105,14 +103,8 @@ def simulate(rng, rate, nyquist, dense):
 
 
 @jax.jit
-def examined(grids, tables, shared, gates, second, states):
-    if gates.others is None:
-        filtered = filters.in_noise(grids, tables, shared, gates, second, states)
-    else:
-        filtered = filters.among_others(
-            grids, tables, shared, gates, second, states, states.power > 0
-        )
-    return variables.examine(filtered, states.power)
+def examined(filtered, power):
+    return variables.examine(gates_last(filtered), power)
 
 
 def references(schedule, masks, gates, second):
@@ -126,7 +118,7 @@ def references(schedule, masks, gates, second):
         )
         gates = gates._replace(samples=gates.samples[:, own], recorded=gates.recorded[:, own])
     limit = min(schedule.unambiguous_velocity, nyquist_of(schedule))
-    found, _ = engine_for(schedule, Priors(max_velocity=limit)).invert(gates)
+    found = engine_for(schedule, Priors(max_velocity=limit)).invert(gates).fit
     return found.state._replace(velocity=found.moments[:, 1]), found.log_odds >= NO_ECHO
 
 
@@ -135,18 +127,14 @@ def examples(rng, schedule, alternating, dense, cells):
     masks = (
         np.arange(count) % 2 == np.arange(2)[:, None] if alternating else np.ones((2, count), bool)
     )
-    whole = (True,) * count
-    shared = filters.make_response(schedule, tuple(masks.ravel().tolist()), priors)
-    shared = ground.make_ground(schedule, whole, priors) if dense else shared
-    tables = jax.device_put(
-        (make_grids(schedule, priors), make_tables(schedule, whole, priors), shared)
-    )
+    response = filters.make_response(schedule, tuple(masks.ravel().tolist()), priors)
+    run = engine_for(schedule, priors).setup().run.with_tables(response=response)
     nyquist = nyquist_of(schedule) / (1 + alternating)
     drawn = [simulate(rng, rates(schedule), nyquist, dense) for _ in range(cells)]
     z, states, others, truth, velocity = jax.tree.map(lambda *a: np.concatenate(a), *drawn)
     recorded = np.tile(masks.astype("f4"), (len(z), 1, 1))
     prior = np.tile(np.float32(ANY_POWER), (len(z), 1))
-    gates = solvers.Gate(z[:, 0] * masks[0], recorded[:, 0], prior, others)
+    gates = Gate(z[:, 0] * masks[0], recorded[:, 0], prior, others)
     second = filters.Second(z[:, 1] * masks[1], recorded[:, 1])
     usable, theirs = np.ones(len(z), bool), np.full(truth.shape, 1e3)
     if not dense:
@@ -158,9 +146,11 @@ def examples(rng, schedule, alternating, dense, cells):
         found = classic.polarimetric(*sent, schedule, noise_power=1.0, phidp_near=near)
         found = np.column_stack(found[3:]) * [NEPER, np.pi / 180, 1]
         theirs = np.where(clear[:, None] & np.isfinite(found), wrapped(found - truth), 1e3)
-    with jax.enable_x64(dense):
-        block = partial(examined, *tables)
-        evidence = in_blocks(lambda *arrays: block(*arrays[:3]), (gates, second, states), CELL)
+    due = np.ones(len(z), bool)
+    filter_ = (
+        filters.among_others.given(jnp.float64, not alternating) if dense else filters.in_noise
+    )
+    evidence = examined(run(filter_, due, gates, second, states), states.power)
     sound = np.isfinite(evidence.features).reshape(cells, -1).all(axis=1).repeat(CELL)
     return jax.tree.map(lambda a: np.float32(a[sound]), (evidence, truth, usable, theirs))
 

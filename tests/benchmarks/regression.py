@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.example_libraries.optimizers import adam
 
-from bayesrv.moments.gate.calibration import WEIGHTS, Network
+from bayesrv.moments.gate.estimate import WEIGHTS, Network
 
 CELL = 64  # gates in a row that share all that a user would call their conditions
 COVER_WEIGHT = 4.0

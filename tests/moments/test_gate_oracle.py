@@ -1,15 +1,19 @@
 """Each fast path against the dense Gaussian law, written out in double precision."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayesrv import Schedule
-from bayesrv.moments.gate import ground, lanes, likelihood, messages, plain, refine, solvers
-from bayesrv.moments.gate.calibration import conclude, network_for
+from bayesrv import Schedule, Status
+from bayesrv.moments.engine import engine_for
+from bayesrv.moments.gate import ground, lanes, likelihood, messages, model, solve, stages
+from bayesrv.moments.gate.background import Coloured, White
+from bayesrv.moments.gate.estimate import estimate
+from bayesrv.moments.gate.fit import fit_gates
 from bayesrv.moments.gate.grids import make_grids
 from bayesrv.moments.gate.priors import ANY_POWER, Priors
-from bayesrv.moments.gate.results import GateFit, State, first_state
+from bayesrv.moments.gate.results import State, first_state
 from bayesrv.moments.gate.search import spectrum_on_trials
 from bayesrv.moments.gate.tables import LOG_SNRS, make_tables
 from bayesrv.moments.polar import filters
@@ -38,8 +42,8 @@ def energy_and_log_det(z, covariance):
 
 
 def gate_of(z, others=None, recorded=np.ones(N)):  # noqa: B008
-    others = None if others is None else others.astype("c8")
-    return solvers.Gate(
+    others = None if others is None else others.astype("c8" if others.ndim > 1 else "f4")
+    return model.Gate(
         np.complex64(z * recorded), np.float32(recorded), np.float32(ANY_POWER), others
     )
 
@@ -92,21 +96,30 @@ def test_the_tables_sum_the_exact_likelihood_and_filter_as_wiener_does(snr, gaps
     np.testing.assert_allclose(left[0][mask], np.linalg.solve(best, z[mask]), atol=0.01)
 
 
-@pytest.mark.parametrize("dense", [False, True])
-@pytest.mark.parametrize(("velocity", "clutter"), [(1.0, 1e7), (-17.0, 1e3)])
-def test_the_solvers_give_the_inverse_covariance(dense, velocity, clutter):
-    width, recorded = float(TABLES.widths[8]), np.arange(N) != (5 if dense else -1)
-    others = echo(500, 9, 3) * np.outer(*[np.arange(N) > 11] * 2) if dense else None
+@pytest.mark.parametrize(
+    ("background", "velocity", "clutter"),
+    [
+        *((kind, *case) for kind in ("low rank", "dense") for case in ((1, 1e7), (-17, 1e3))),
+        ("diagonal", -17, 0),
+    ],
+)
+def test_the_solvers_give_the_inverse_covariance(background, velocity, clutter):
+    width, late = float(TABLES.widths[8]), np.arange(N) > 11
+    recorded = np.arange(N) != (-1 if background == "low rank" else 5)
+    dense = echo(500, 9, 3) * np.outer(late, late)
+    others = {"low rank": None, "diagonal": 500.0 * late, "dense": dense}[background]
     state = state_of(200, velocity, width, clutter)
     covariance = (
         echo(200, velocity, width) + echo(clutter, 0, 0.27) + (1 + 1e-8 * clutter) * np.eye(N)
     )
-    covariance += 0 if others is None else others
+    covariance += {"low rank": 0, "diagonal": np.diag(500 * late), "dense": dense}[background]
     z, both = draw(2, covariance), np.ix_(recorded, recorded)
-    solver = solvers.solve_dense if dense else solvers.solve_low_rank
     with jax.enable_x64(True):
         given = GRIDS, TABLES, GROUND, gate_of(z, others, recorded), state
-        solved = jax.jit(solver, static_argnums=5)(*given, True)
+        if others is None:
+            solved = jax.jit(solve.solve_low_rank)(*given)
+        else:
+            solved = jax.jit(solve.solve_whole, static_argnums=5)(*given, jnp.float64)
     assert solved[:2] == pytest.approx(energy_and_log_det(z[recorded], covariance[both]), abs=0.1)
     modes = (TABLES.vectors[8] * np.exp(1j * velocity * RATE)).T[recorded]
     inverse = modes.conj().T @ np.linalg.inv(covariance[both])
@@ -118,23 +131,14 @@ def test_the_solvers_give_the_inverse_covariance(dense, velocity, clutter):
 def test_a_message_is_the_conditional_of_the_joint_gaussian():
     covariance = echo(1e3, 7, 1.5)
     z, state = draw(3, covariance + np.eye(N)), state_of(1e3, 7, 1.5)
-    fit = GateFit(
-        None,
-        None,
-        np.float32([7, 0]),
-        np.float32([0, -99]),
-        *np.float32([99, 0]),
-        *[None] * 4,
-        state,
-    )
-    given = gate_of(z, np.zeros((N, N))), fit, np.arange(N) % 2, np.True_
+    known = messages.Echo(state, np.float32([7, 0]), np.float32([1e3, 0]), np.float32(0))
+    given = gate_of(z, np.zeros((N, N))).with_others(), known, np.ones(N, "c8"), np.arange(N) % 2
     with jax.enable_x64(True):
-        stacked = jax.tree.map(lambda a: np.asarray(a, np.result_type(a, "b"))[None], given)
-        message = jax.jit(messages.send)(GRIDS, TABLES, None, *stacked)
+        message = jax.jit(messages.prediction.function)(GRIDS, TABLES, None, *given)
     gain = covariance[::2, 1::2] @ np.linalg.inv(np.eye(N // 2) + covariance[1::2, 1::2])
-    np.testing.assert_allclose(message.mean[0, ::2], gain @ z[1::2], atol=0.2)
+    np.testing.assert_allclose(message.mean[::2], gain @ z[1::2], atol=0.2)
     left = covariance[::2, ::2] - gain @ covariance[1::2, ::2]
-    np.testing.assert_allclose(message.covariance[0, ::2, ::2], left, atol=0.1, rtol=0.02)
+    np.testing.assert_allclose(message.covariance[::2, ::2], left, atol=0.1, rtol=0.02)
 
 
 def test_the_response_of_alternating_channels_is_that_of_their_covariance():
@@ -146,50 +150,69 @@ def test_the_response_of_alternating_channels_is_that_of_their_covariance():
     np.testing.assert_allclose(response.echo[..., 9], expected, atol=1e-4)
 
 
-def every_kernel(gates, states):
-    wanted, results = np.ones(2, bool), []
-    found = plain.invert_plain(
-        *jax.tree.map(jax.numpy.asarray, (GRIDS, TABLES)), gates.samples, gates.power_prior
-    )
-    for given in (gates._replace(others=None), gates):
-        problem = refine.Problem(*jax.tree.map(jax.numpy.asarray, (GRIDS, TABLES, GROUND)), given)
-        results.append(
-            conclude(GRIDS, network_for("free"), refine.invert_refined(problem, states, wanted))
-        )
-    shared = *problem[:3], gates
+def some_gates(count):
+    """Gates of one echo under another, and references near the first."""
+    other = echo(300, -9, 2) * np.outer(*[np.arange(N) > 11] * 2)
+    pairs = [
+        (gate_of(draw(k, echo(99, k, 2) + other + np.eye(N)), other), state_of(99, k, 2))
+        for k in range(count)
+    ]
+    gates, states = jax.tree.map(lambda *a: np.stack(a), *pairs)
+    return gates.with_others(), states
+
+
+def every_stage(gates, states):
+    setup, due = engine_for(SCHEDULE, PRIORS).setup(), jnp.ones(2, bool)
+    alone, run = gates._replace(others=None), setup.run
+    fits = [
+        run(estimate, due, fit_gates(background, states, due))
+        for background in (White(setup, alone), Coloured(setup, alone), Coloured(setup, gates))
+    ]
+    known = messages.Echo(states, fits[0].velocities, fits[0].velocities, states.floor)
     second = filters.Second(gates.samples, gates.recorded)
     return (
-        [fit.moments for fit in results],
-        found.log_echo,
-        messages.send(*shared, results[1], np.tile(np.arange(N) % 2, (2, 1)), wanted).mean,
-        messages.denoise(*problem[:3], gates.samples, gates.power_prior, wanted),
-        filters.among_others(*shared, second, results[1].state, wanted).response,
+        fits,
+        run(messages.spectrum, due, known, gates.samples, gates.slip),
+        run(messages.prediction, due, gates, known, gates.samples, jnp.int32(gates.recorded)),
+        run(messages.wiener, due, gates.samples, gates.power_prior, states.velocity),
+        run(filters.among_others.given(jnp.float32, False), due, gates, second, states),
     )
 
 
 @pytest.mark.slow
-def test_every_kernel_lowers_for_cuda_without_callbacks(monkeypatch):
+def test_every_stage_lowers_for_cuda_without_callbacks_and_in_full_precision(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    gates = jax.tree.map(lambda *a: np.stack(a), *[gate_of(np.ones(N), np.eye(N))] * 2)
-    with jax.enable_x64(True):
-        traced = jax.jit(every_kernel).trace(gates, first_state(np.ones(2)))
-        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    traced = jax.jit(every_stage).trace(*some_gates(2))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "lapack" not in text
     assert "xla_ffi_python" not in text and "xla_python" not in text
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
 
 
-def test_the_batches_meant_for_a_gpu_give_what_the_cpus_loops_do(monkeypatch):
-    pairs = [
-        (gate_of(draw(k, echo(99, k, 2) + np.eye(N))), state_of(99, k, 2, 50)) for k in range(3)
-    ]
-    given, results = jax.tree.map(lambda *a: np.stack(a), *pairs), []
+def test_the_batches_meant_for_a_gpu_hold_only_the_gates_that_are_due(monkeypatch):
+    """Each row of the stage is one factorisation, so a GPU adds at most a batch's padding."""
+    (gates, states), run = some_gates(70), engine_for(SCHEDULE, PRIORS).setup().run
+    due, results, sizes = np.arange(70) % 7 == 3, [], []
+    call = stages.call_by_name
 
-    def solve(gates, states):
-        problem = refine.Problem(*jax.tree.map(jax.numpy.asarray, (GRIDS, TABLES, GROUND)), gates)
-        return problem.solve(states, np.array([True, False, True]), True)
+    def counted(name, function, *arguments):
+        sizes.append((name[1], int(arguments[-1])))
+        return call(name, function, *arguments)
 
+    monkeypatch.setattr(stages, "call_by_name", counted)
     for backend in ("cpu", "gpu"):
         monkeypatch.setattr(jax, "default_backend", lambda name=backend: name)
-        results.append(jax.jit(lambda *a: solve(*a))(*given))
-    for looped, batched in zip(*results, strict=True):
-        np.testing.assert_allclose(batched, looped, rtol=1e-3, atol=1e-3)
+        given = run.resident(gates, 70), states
+        results.append(run(solve.likelihood.given(jnp.float32), due, *given, case=states.velocity))
+    assert sizes == [(1, 10), (64, 10)]
+    np.testing.assert_allclose(results[1], results[0], rtol=1e-4)
+    assert (results[0].value[due] < 0).all() and not results[0].value[~due].any()
+
+
+def test_a_fit_that_runs_out_of_steps_says_so(monkeypatch):
+    gates, states = some_gates(20)
+    engine, start = engine_for(SCHEDULE, PRIORS), first_state(states.power / 30)
+    assert not engine.invert(gates, start).fit.status.any()
+    monkeypatch.setattr("bayesrv.moments.gate.fit.MOST_STEPS", 1)
+    assert np.mean(engine.invert(gates, start).fit.status & Status.NOT_CONVERGED > 0) > 0.8

@@ -7,7 +7,9 @@ import pytest
 
 import bayesrv
 from bayesrv import BayesrvError, Status
+from bayesrv.moments.gate.estimate import WEIGHTS
 from tests import scenes
+from tests.benchmarks import refit
 from tests.benchmarks.moments import superdarn_errors
 from tests.spectra_zoo import TDWR, noise, peak
 
@@ -76,7 +78,8 @@ def test_the_noise_is_estimated_with_or_without_empty_gates(snr):
 
 def test_the_result_holds_the_contract(tmp_path):
     import pyart
-    import xradar
+
+    from tests.sweep_files import open_with_xradar
 
     iq = weather(5, 30.0)
     iq[3], iq[4] = np.nan, noise(np.random.default_rng(0), 64) * 0.8
@@ -94,7 +97,7 @@ def test_the_result_holds_the_contract(tmp_path):
     assert np.abs(fields["VRADH_SECOND"] - fields["VRADH"]).min() > 5
     assert np.abs(fields["CORR_SNRH_WRADH"]).max() < 1
     assert json.loads(radar.metadata["bayesrv_options"])["max_range"] == 7e3
-    assert "VRADH_PROB" in xradar.io.open_cfradial1_datatree(tmp_path / "out.nc")["sweep_0"]
+    assert "VRADH_PROB" in open_with_xradar(tmp_path / "out.nc")["sweep_0"]
 
 
 def test_the_input_is_safe_from_a_result_of_its_open_recording(tmp_path):
@@ -142,3 +145,11 @@ def test_measured_superdarn_velocities_agree_with_fitacf(data):
     error = np.abs(superdarn_errors(data)[0])
     assert np.median(error) < 3
     assert np.mean(error < 15) >= 0.9
+
+
+def test_the_weights_were_fitted_to_the_present_features():
+    """If this fails, run ``python -m tests.benchmarks.refit``."""
+    with np.load(WEIGHTS) as stored:
+        for name, (mean, _) in refit.fingerprint().items():
+            then, sd = stored[name]
+            assert not np.flatnonzero(abs(mean - then) > 0.1 * sd + 1e-4).tolist(), name

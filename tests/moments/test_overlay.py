@@ -7,7 +7,7 @@ import pytest
 
 import bayesrv
 from bayesrv import Schedule, Status, simulate
-from bayesrv.moments.overlay.finding import _whitening
+from bayesrv.moments.overlay.run import _whitening
 from tests import scenes
 from tests.benchmarks import cuts, hazards
 from tests.spectra_zoo import TDWR, WAVELENGTH, peak
@@ -191,3 +191,43 @@ def test_only_a_code_without_a_pattern_whitens_the_other_trips():
     random = np.random.default_rng(0).uniform(0, 2 * np.pi, 64)
     phases = np.stack([random, 0 * random, -np.pi / 8 * np.cumsum(index**2)])
     assert list(_whitening(phases, 2)) == [True, False, False]
+
+
+def test_ranges_that_run_out_of_rounds_say_so(monkeypatch):
+    snr = [18] * 7 + [np.nan] * 4 + [38] * 4
+    data, _ = scene(BLOCKS, snr, True)
+
+    def unsettled():
+        status = invert(data, len(snr))["STATUS"].values[:, np.isfinite(snr)]
+        return np.mean(status & Status.NOT_CONVERGED > 0)
+
+    assert unsettled() < 0.03
+    monkeypatch.setattr("bayesrv.moments.overlay.joint._MOST_ROUNDS", 2)
+    assert unsettled() > 0.1
+
+
+@pytest.mark.slow
+def test_a_far_echo_too_wide_for_the_matched_filter_is_not_kept_as_a_near_one():
+    """At X band, 4 m/s leaves little coherence in the 32 pulses of one PRT."""
+    schedule = Schedule.multi_pri([500e-6, 667e-6], 32, wavelength=0.032)
+    km = 0.5 * np.arange(1, 361)
+    snr = np.where(km <= 70, 5, 38 - 3.5 * ((km - 140) / 6) ** 2)
+    options = {"azimuth": np.arange(4), "n_gates": 140, "phase_code": "random"}
+    echo = simulate.Echo(np.where(snr > 0, snr, np.nan), np.where(km <= 70, 9, -28), 4)
+    recording = simulate.sweep(schedule, echo, ranges=1e3 * km, **options)
+    sweep = bayesrv.screen(bayesrv.invert(recording, max_velocity=45))["sweep_0"]
+    excess = sweep["SNRH"].values - 5
+    assert np.isfinite(excess).mean() > 0.8
+    assert np.mean(excess > 4 * sweep["SNRH_SD"].values) < 0.015
+
+
+@pytest.mark.slow
+def test_an_echo_30_db_under_another_on_a_stagger_is_not_sure_of_a_wrong_alias():
+    rng = np.random.default_rng(1)
+    snr = np.r_[[20] * 16, [np.nan] * 18, [50] * 16]
+    velocity = rng.uniform(-45, 45, (30, 50))
+    returns = scenes.echoes(rng, scenes.STAGGER, peak(0, 4), snr, velocity)
+    sweep = invert(scenes.overlaid(rng, scenes.STAGGER, 501e-6 / 17, returns, False))
+    wrong = ~(abs(sweep["VRADH"].values - velocity) < 5)[:, :16]
+    assert wrong.mean() < 0.045
+    assert np.sum(sweep["VRADH_PROB"].values[:, :16][wrong] > 0.95) <= 2

@@ -1,14 +1,16 @@
 """One gate's moments from its I/Q, in pure JAX. Powers are in units of the noise.
 
-Every gate takes the same steps. `search` lists the velocities worth trying. `likelihood` weighs
-Gaussian spectra at each, from shared `tables`. The best becomes the reference that filters the
-samples; `summary` says what they then show, and `calibration` turns that into moments and errors.
+`model` is the law of the samples. `fit` finds the Gaussian spectrum that suits them best over a
+`background`: `search` lists the velocities worth trying, `aliases` weighs them, and each `step`
+weighs the spectra in the `tables`. That reference filters the samples, `summary` says what they
+then show, and `estimate` turns it into moments and errors.
 
-`plain` does this for gates in white noise. `refine` does it under `ground` clutter, other echoes or
-gaps, which `solvers` take out first. It may import `radar`.
+Each costly part is one of the `stages`, which run only on the gates that are due. It may import
+`radar`.
 """
 
-from typing import Any
+import numpy as np
+from jaxtyping import Array
 
-Held = Any
-"""The arrays in this package's records: JAX's inside a kernel, and NumPy's between kernels."""
+AnyArray = Array | np.ndarray
+"""The arrays in this package's records: JAX's inside a stage, and NumPy's between stages."""

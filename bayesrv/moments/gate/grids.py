@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from bayesrv.errors import BayesrvError
-from bayesrv.moments.gate import Held
+from bayesrv.moments.gate import AnyArray
 from bayesrv.moments.gate.lanes import single
 from bayesrv.moments.gate.priors import Priors
 from bayesrv.radar.echo import gaussian_correlation, nyquist_velocity, phase_per_velocity
@@ -28,35 +28,35 @@ _SMOOTHING = 0.62
 class Grids(NamedTuple):
     """What the search and the priors need to know of a schedule. A pytree of arrays."""
 
-    rate: Held
+    rate: AnyArray
     """(pulse,) radians per m/s, from the middle of the dwell."""
-    together: Held
+    together: AnyArray
     """(pulse, pulse) 1 where the two are on one carrier."""
-    members: Held
+    members: AnyArray
     """(carrier, slot) its pulses, padded with any."""
-    fourier: Held
+    fourier: AnyArray
     """(carrier, line, slot) cosines and then sines, for the positive half of the lines."""
-    velocity: Held
+    velocity: AnyArray
     """(trial,) m/s that the search tries, one for every two lines."""
-    down: tuple[Held, ...]
+    down: tuple[AnyArray, ...]
     """(point, trial) smooths the trials onto ever coarser grids."""
-    up: Held
+    up: AnyArray
     """(trial, point) and back from all of those."""
-    kernel_widths: Held
+    kernel_widths: AnyArray
     """(kernel,) m/s by which the trials themselves, and each of those round trips, smooth."""
-    kernels: Held
+    kernels: AnyArray
     """(kernel, pulse, pulse) the squared correlation of Gaussian spectra of those widths."""
-    ranks: Held
+    ranks: AnyArray
     """(alias,) 0, 1, ...: as many as are kept for a gate."""
-    usual_velocity: Held
+    usual_velocity: AnyArray
     """The prior is flat to here, and low from here to the limit."""
-    max_velocity: Held
-    resolution: Held
+    max_velocity: AnyArray
+    resolution: AnyArray
     """m/s that one carrier's dwell resolves."""
-    typical_width: Held
+    typical_width: AnyArray
     """The median of its prior."""
-    max_width: Held
-    separation: Held
+    max_width: AnyArray
+    separation: AnyArray
     """m/s within which two velocities count as the same alias."""
 
 
@@ -139,12 +139,12 @@ def make_grids(schedule: Schedule, priors: Priors) -> Grids:
         kernel_widths=widths,
         kernels=np.array([correlation(rate, width) ** 2 * together for width in widths]),
         ranks=np.arange(int(np.clip(np.ceil(wanted), 3, _MOST_ALIASES))),
-        usual_velocity=usual,
-        max_velocity=limit,
+        usual_velocity=np.array(usual),
+        max_velocity=np.array(limit),
         resolution=resolution,
-        typical_width=priors.typical_width or max_width / 6,
-        max_width=max_width,
-        separation=separation,
+        typical_width=np.array(priors.typical_width or max_width / 6),
+        max_width=np.array(max_width),
+        separation=np.array(separation),
     )
     return jax.tree.map(single, grids)._replace(members=members.astype(np.int32))
 

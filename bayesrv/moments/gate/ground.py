@@ -11,13 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from bayesrv.moments.gate import Held
+from bayesrv.moments.gate import AnyArray
 from bayesrv.moments.gate.grids import Grids, correlation, make_grids, rates
-from bayesrv.moments.gate.lanes import first_max, one_hot, power_of, single, square, to_parts
-from bayesrv.moments.gate.priors import NEPER, Priors
+from bayesrv.moments.gate.lanes import (
+    first_max,
+    from_parts,
+    one_hot,
+    power_of,
+    single,
+    square,
+    to_parts,
+)
+from bayesrv.moments.gate.priors import LEAST_POWER, NEPER, Priors
 from bayesrv.moments.gate.results import State, first_state
+from bayesrv.moments.gate.stages import stage
 from bayesrv.radar.schedule import Schedule
 
 _SPREADS = ((0.4, 0.0), (1.0, 0.0), (1.6, 0.0), (0.4, 1e-3), (1.0, 1e-3), (1.0, 0.02))
@@ -33,27 +42,36 @@ _NEARBY = single(10 ** (_STEP * np.arange(-4, 3) / 10))
 class Ground(NamedTuple):
     """The clutter's spectra, for gates with the same recorded pulses. A pytree of arrays."""
 
-    basis: Held
+    basis: AnyArray
     """(slow, pulse) orthonormal, and spanning them all."""
-    rotations: Held
+    rotations: AnyArray
     """(form, mode, slow) to the eigenvectors of each."""
-    values: Held
+    values: AnyArray
     """(form, mode) their eigenvalues, at unit power."""
-    roots: Held
+    roots: AnyArray
     """(form, mode, pulse) with ``roots.T @ roots`` the correlation."""
-    skirted: Held
+    skirted: AnyArray
     """(form,) 1 or 0."""
-    leak: Held
+    leak: AnyArray
     """(slow, trial) the power that a line of unit power puts into each slow mode."""
 
 
 class Clutter(NamedTuple):
     """The best form and power for each gate."""
 
-    power: Float[Held, " gate"]
-    form: Int[Held, " gate"]
-    log_occam: Float[Held, " gate"]
+    power: Float[AnyArray, " gate"]
+    form: Int[AnyArray, " gate"]
+    log_occam: Float[AnyArray, " gate"]
     """What the evidence over all forms and powers lacks of the best likelihood."""
+
+
+class Start(NamedTuple):
+    """Where to start the fit of each gate under clutter."""
+
+    state: State
+    gain: Float[AnyArray, " gate"]
+    """Nats that the clutter seems to gain, under weather that is flat across it."""
+    log_occam: Float[AnyArray, " gate"]
 
 
 def reach(priors: Priors) -> float:
@@ -94,8 +112,8 @@ def make_ground(schedule: Schedule, recorded: tuple[bool, ...], priors: Priors) 
     return jax.tree.map(single, ground)
 
 
-def guess(
-    ground: Ground, parts: Float[Array, "pulse 2 gate"], skirts: Held = True
+def _guess(
+    ground: Ground, parts: Float[Array, "pulse 2 gate"], skirts: AnyArray
 ) -> tuple[Clutter, Array, Array]:
     """Clutter under weather that is flat across it, the nats that it gains, and that level."""
     energies, count = _energies(ground, parts), jnp.round((ground.basis**2).sum())
@@ -113,10 +131,12 @@ def guess(
     return clutter, gain, level[best]
 
 
+@stage("grids", "ground")
 def refit(
-    grids: Grids, ground: Ground, parts: Float[Array, "pulse 2 gate"], state: State, white: Array
+    grids: Grids, ground: Ground, samples: Complex[Array, "gate pulse"], state: State, white: Array
 ) -> Clutter:
     """Clutter near that of `state`, given its echo and `white` power."""
+    parts = to_parts(samples)
     step = grids.velocity[1] - grids.velocity[0]
     width = jnp.hypot(state.width, step / 3)
     spectrum = jnp.exp(-0.5 * ((grids.velocity[:, None] - state.velocity) / width) ** 2)
@@ -129,24 +149,33 @@ def refit(
     return _best(-terms.sum(axis=1), jnp.broadcast_to(power, terms[:, 0].shape))[0]
 
 
-def start(ground: Ground, samples: Array, skirts: Array) -> tuple[State, Array]:
-    """Where to start inverting `samples` (gate, pulse) under clutter, and its `guess` gain."""
+@stage("ground")
+def start(ground: Ground, samples: Complex[Array, "gate pulse"], skirts: Array) -> Start:
+    """Among all forms of clutter where `skirts`, and elsewhere among those without a skirt."""
     parts = to_parts(samples)
-    clutter, gain, level = guess(ground, parts, skirts)
+    clutter, gain, level = _guess(ground, parts, skirts)
     state = first_state(level)._replace(clutter=clutter.power, form=clutter.form)
-    rest, lost = notched(ground, parts, state, level)
+    rest, lost = _notched(ground, parts, state, level)
     count = (ground.basis != 0).any(axis=0).sum(dtype=jnp.float32)
     power = power_of(rest).sum(axis=0) / jnp.maximum(count - lost, 1) - 1
-    return state._replace(power=jnp.maximum(power, 0.3)), gain
+    return Start(state._replace(power=jnp.maximum(power, LEAST_POWER)), gain, clutter.log_occam)
 
 
-def notched(
-    ground: Ground, parts: Float[Array, "pulse 2 gate"], state: State, level: Array
-) -> tuple[Float[Array, "pulse 2 gate"], Float[Array, " gate"]]:
+@stage("ground")
+def notch(
+    ground: Ground, samples: Complex[Array, "gate pulse"], state: State, level: Array
+) -> tuple[Complex[Array, "gate pulse"], Float[Array, " gate"]]:
     """The samples less the clutter's posterior mean, and how many modes that takes.
 
     All else is taken as white at `level`.
     """
+    rest, lost = _notched(ground, to_parts(samples), state, level)
+    return from_parts(rest), lost
+
+
+def _notched(
+    ground: Ground, parts: Float[Array, "pulse 2 gate"], state: State, level: Array
+) -> tuple[Float[Array, "pulse 2 gate"], Float[Array, " gate"]]:
     signal = ground.values[..., None] * state.clutter
     gain = signal / (signal + level) * one_hot(state.form, len(signal))[:, None]
     modes = jnp.tensordot(ground.rotations, jnp.tensordot(ground.basis, parts, 1), 1)

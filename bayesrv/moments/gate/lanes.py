@@ -4,18 +4,15 @@ A CPU then works on many gates in each instruction.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from bayesrv.moments.gate import Held
+from bayesrv.moments.gate import AnyArray
 
-BLOCK = 64
-"""Gates in a block: so few that its arrays stay in a core's cache."""
 _COSINE = (
     np.polynomial.Chebyshev.interpolate(lambda s: np.cos(2 * np.pi * np.sqrt(s)), 7, (0, 0.25))
     .convert(kind=np.polynomial.Polynomial)
@@ -39,9 +36,9 @@ def gates_first(tree: Any) -> Any:
     return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), tree)
 
 
-def choose(first: Array, one: Any, other: Any) -> Any:
-    """Of two trees with the gates first, `one` for the gates marked in `first`."""
-    return jax.tree.map(lambda a, b: jnp.where(first, a.T, b.T).T, one, other)
+def gates_last(tree: Any) -> Any:
+    """Move the first axis of every array to the end."""
+    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), tree)
 
 
 def first_max(values: Float[Array, "n ..."]) -> Array:
@@ -56,16 +53,16 @@ def first_max(values: Float[Array, "n ..."]) -> Array:
     return apart(find, values)
 
 
-def one_hot(index: Array, count: int) -> Float[Array, "count gate"]:
+def one_hot(index: AnyArray, count: int) -> Float[Array, "count gate"]:
     """1 at each gate's `index`. A product with it fetches rows of a small table."""
     return (np.arange(count, dtype=np.int32)[:, None] == index).astype(jnp.float32)
 
 
-def phasor(angle: Array) -> tuple[Array, Array]:
+def phasor(angle: AnyArray) -> tuple[Array, Array]:
     """Cosine and sine to single precision, several times faster than XLA's on a CPU."""
 
-    def cosine(turns: Array) -> Held:
-        squared, total = (turns - jnp.round(turns)) ** 2, _COSINE[-1]
+    def cosine(turns: Array) -> Array:
+        squared, total = (turns - jnp.round(turns)) ** 2, jnp.float32(_COSINE[-1])
         for coefficient in _COSINE[-2::-1]:
             total = total * squared + coefficient
         return total
@@ -75,14 +72,14 @@ def phasor(angle: Array) -> tuple[Array, Array]:
     return apart(lambda turns: (cosine(turns), cosine(turns - 0.25)), turns)
 
 
-def turned(parts: Float[Array, "pulse 2 gate"], angle: Float[Array, "pulse gate"]) -> Array:
+def turned(parts: Float[AnyArray, "pulse 2 gate"], angle: Float[AnyArray, "pulse gate"]) -> Array:
     """Samples, in real and imaginary `parts`, times ``exp(i angle)``."""
     cos, sin = phasor(angle)
     real, imag = parts[:, 0], parts[:, 1]
     return jnp.stack([real * cos - imag * sin, real * sin + imag * cos], axis=1)
 
 
-def to_parts(samples: Array) -> Float[Array, "pulse 2 gate"]:
+def to_parts(samples: AnyArray) -> Float[Array, "pulse 2 gate"]:
     """From complex samples (gate, pulse)."""
     return apart(lambda z: jnp.stack([z.real.T, z.imag.T], axis=1), samples)
 
@@ -114,48 +111,3 @@ def when(condition: Array, function: Callable[..., Any], *arrays: Any) -> Any:
         return jax.tree.map(lambda like: jax.lax.full(like.shape, 0, like.dtype), shapes)
 
     return jax.lax.cond(condition, function, never, *arrays)
-
-
-def each_pair(
-    function: Callable[..., Array], wanted: Bool[Array, "row gate"], values: Array, *arrays: Array
-) -> Float[Array, "row gate"]:
-    """``function(value, *arrays)`` for the `wanted` ones of `values` (row, gate), else zero.
-
-    They are packed into full blocks, so the cost is that of their count. The `arrays` have the
-    gates last.
-    """
-    n_gates, wanted = wanted.shape[1], wanted.ravel()
-    place = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, -1)
-
-    def block(number: Array, found: Array) -> Array:
-        packing = (place[:, None] == number * n_gates + np.arange(n_gates)).astype(jnp.float32)
-        index = jnp.int32(np.arange(place.size, dtype="f4") @ packing)
-        chosen = apart(lambda index, *a: [x[..., index] for x in a], index % n_gates, *arrays)
-        new = function(values.ravel()[index], *chosen)
-        return jnp.where(place // n_gates == number, new[place % n_gates], found)
-
-    count = -(-wanted.sum(dtype=jnp.int32) // n_gates)
-    found = jax.lax.fori_loop(jnp.int32(0), count, block, jnp.zeros(place.size, jnp.float32))
-    return found.reshape(values.shape)
-
-
-def each_gate(function: Callable[..., Any], wanted: Bool[Array, " gate"], *arrays: Any) -> Any:
-    """Map a costly function over the `wanted` gates, which come first. The rest get zeros.
-
-    On a CPU this is a loop, which keeps each matrix in the cache and skips the gates and branches
-    not taken. It also avoids batched LAPACK calls, two of which can deadlock XLA's threads (see
-    `solve.one_at_a_time`).
-    """
-    function = jax.jit(function)
-    like = function.eval_shape(*jax.tree.map(lambda a: a[0], arrays))
-    zeros = jax.tree.map(lambda a: jnp.zeros((wanted.size, *a.shape), a.dtype), like)
-    if jax.default_backend() != "cpu":
-        return choose(wanted, jax.vmap(function)(*arrays), zeros)
-    order = jnp.argsort(~wanted)
-
-    def one(count: Array, results: Any) -> Any:
-        row = partial(jax.lax.dynamic_index_in_dim, index=order[count], keepdims=False)
-        store = partial(jax.lax.dynamic_update_index_in_dim, index=order[count], axis=0)
-        return jax.tree.map(store, results, function(*jax.tree.map(row, arrays)))
-
-    return jax.lax.fori_loop(0, wanted.sum(), one, zeros)

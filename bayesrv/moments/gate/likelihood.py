@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bayesrv.moments.gate.lanes import apart, first_max, one_hot, power_of
-from bayesrv.moments.gate.priors import log_power_prior, rescaled
+from bayesrv.moments.gate import AnyArray
+from bayesrv.moments.gate.lanes import apart, first_max, one_hot, power_of, when
+from bayesrv.moments.gate.priors import log_power_prior, profile_ratio, rescaled
 from bayesrv.moments.gate.tables import LOG_SNRS, Tables
 
 
@@ -26,6 +27,8 @@ class Weighed(NamedTuple):
     """Means of the log power and log width, then their variances."""
     modes: Float[Array, "mode 2 gate"]
     """The samples in the eigenvectors of the best width."""
+    from_profile: Float[Array, "3 gate"]
+    """What a profile adds to the log evidence, and to the means of the log power and log width."""
 
     @property
     def ratio(self) -> Float[Array, " gate"]:
@@ -45,11 +48,15 @@ def every_other_width(tables: Tables) -> Tables:
 
 def weigh(
     tables: Tables,
-    still: Float[Array, "pulse 2 gate"],
-    power_prior: Float[Array, "2 gate"],
-    kept: Float[Array, "mode gate"] | None = None,
+    still: Float[AnyArray, "pulse 2 gate"],
+    power_prior: Float[AnyArray, "2 gate"],
+    kept: Float[AnyArray, "mode gate"] | None = None,
+    profile: Float[AnyArray, "2 gate"] | None = None,
 ) -> Weighed:
-    """Sum over the tables. `kept` is the share of each mode that a filter has left in `still`."""
+    """Sum over the tables. `kept` is the share of each mode that a filter has left in `still`.
+
+    `profile` is a second prior on the power, which bears on `Weighed.from_profile` alone.
+    """
     n_gates = still.shape[-1]
     modes = jnp.tensordot(tables.vectors, still, 1)
     energies = tables.gains @ power_of(modes)
@@ -74,6 +81,18 @@ def weigh(
         (weight * (x - mean) ** 2).sum(axis=0) / total
         for x, mean in zip((log_power, log_width), means, strict=True)
     ]
+
+    def informed(weight: Array, log_power: Array) -> Array:
+        assert profile is not None
+        weight = weight * jnp.asarray(profile_ratio(log_power, profile, power_prior))
+        mass = weight.sum(axis=0)
+        power, width = ((weight * x).sum(axis=0) / mass for x in (log_power, log_width))
+        return jnp.stack([jnp.log(mass / total), power - means[0], width - means[1]])
+
+    from_profile = jnp.zeros((3, n_gates), jnp.float32)
+    if profile is not None:
+        differs = profile[1] != power_prior[1]
+        from_profile = jnp.where(differs, when(differs.any(), informed, weight, log_power), 0)
     width, snr = jnp.divmod(best, LOG_SNRS.size)
     return Weighed(
         log_evidence=top + jnp.log(total),
@@ -82,6 +101,7 @@ def weigh(
         log_floor=log_power[best, np.arange(n_gates)] - jnp.asarray(LOG_SNRS)[snr],
         posterior=jnp.stack(means + spreads),
         modes=by_width(lambda index: modes[index], width, still),
+        from_profile=from_profile,
     )
 
 
@@ -93,7 +113,7 @@ def to_pulses(
     return by_width(lambda index: tables.vectors[index].T @ flat, both, flat).reshape(modes.shape)
 
 
-def by_width(function: Callable[[Array], Array], width: Array, like: Array) -> Array:
+def by_width(function: Callable[[Array], Array], width: Array, like: AnyArray) -> Array:
     """Each gate's part of ``function(index)``, (..., gate), for the index that is its `width`.
 
     A product with the table of each width in the block is cheaper than fetching one for each gate.

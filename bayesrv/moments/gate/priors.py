@@ -7,13 +7,17 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array
 
-from bayesrv.moments.gate import Held
+from bayesrv.moments.gate import AnyArray
 
 NEPER = float(np.log(10) / 10)
 """Natural log units in a decibel of power."""
 ANY_POWER = (0.0, 25 * NEPER)
 """Centre and SD of the log SNR where nothing is known of it."""
 FEWEST_PULSES = 4
+_PROFILE_FAILS = 0.02
+"""Chance that a profile says nothing of a gate, as where a cell has moved in since."""
+LEAST_POWER = 0.3
+"""SNR that a first guess gives even an empty gate, so that it stays open to an echo."""
 NO_ECHO = -1.0
 """Log Bayes factor of an echo under which a gate is left empty."""
 LOUD = 3.0
@@ -24,7 +28,7 @@ NEGLIGIBLE = 12.0
 """Nats behind the best at which a hypothesis is not worth weighing exactly."""
 IN_THE_RUNNING = 0.05
 """Probability from which a rival hypothesis would bear on a 90% interval."""
-MURKY = 0.4
+VERY_WIDE = 0.4
 """A spectrum wider than this share of the widest may be a mixture of echoes."""
 WIDTH_SPREAD = 1.2
 """SD of the log of the width."""
@@ -53,17 +57,33 @@ class Priors(NamedTuple):
     """dB over the stated noise within which a floor lies. No model file sets it."""
 
 
-def least_log_odds(loud: Held) -> Held:
+def least_log_odds(loud: AnyArray) -> AnyArray:
     """Of an echo that is reported. A `loud` one is in doubt only as being flat as a floor."""
     return NO_ECHO + loud * (float(np.log(RULED_OUT)) - NO_ECHO)
 
 
-def log_power_prior(log_snr: Held, centre: Held, sd: Held) -> Held:
+def log_power_prior(log_snr: AnyArray, centre: AnyArray | float, sd: AnyArray | float) -> AnyArray:
     """A hyperbolic law, whose long tails let the samples overrule it. Works on NumPy arrays too."""
     scale = sd / 1.643
     score = (log_snr - centre) / scale
     library = score.__array_namespace__()
     return -library.sqrt(1 + score**2) - library.log(1.204 * scale)
+
+
+def without_profile(power_prior: AnyArray) -> AnyArray:
+    """The centres and SDs (..., 2), with `ANY_POWER` in place of any that a profile has set."""
+    usual = np.array(ANY_POWER, np.float32)
+    return power_prior.__array_namespace__().where(
+        power_prior[..., 1:] < usual[1], usual, power_prior
+    )
+
+
+def profile_ratio(
+    log_snr: AnyArray, informed: AnyArray, vague: AnyArray | tuple[float, float]
+) -> AnyArray:
+    """The prior under a profile, over the prior without it; each is a centre and an SD."""
+    log_ratio = log_power_prior(log_snr, *informed) - log_power_prior(log_snr, *vague)
+    return _PROFILE_FAILS + (1 - _PROFILE_FAILS) * log_ratio.__array_namespace__().exp(log_ratio)
 
 
 def log_width_prior(widths: np.ndarray, typical: float) -> np.ndarray:
@@ -76,7 +96,7 @@ def log_width_prior(widths: np.ndarray, typical: float) -> np.ndarray:
     return np.log(np.maximum(mass / mass.sum(), 1e-9))
 
 
-def log_velocity_prior(velocity: Held, sd: Held, usual: Held, limit: Held) -> Array:
+def log_velocity_prior(velocity: AnyArray, sd: AnyArray, usual: AnyArray, limit: AnyArray) -> Array:
     """Relative to a flat prior up to the `usual` speed, for a velocity known to within `sd`."""
     speed = jnp.abs(velocity)
     unusual = _UNUSUAL * jnp.clip((speed / usual - 1) / _UNUSUAL_REACH, 0, 1) * (limit > usual)
@@ -85,12 +105,13 @@ def log_velocity_prior(velocity: Held, sd: Held, usual: Held, limit: Held) -> Ar
     return inside - unusual - 0.02 * speed / usual
 
 
-def rescaled(energy: Held, count: Held, log_floor_prior: Held) -> tuple[Array, Array]:
+def rescaled(energy: AnyArray, count: AnyArray, log_floor_prior: AnyArray) -> tuple[Array, Array]:
     """``-z^H C^-1 z``, or its better with C scaled up by a white floor; and that log scale."""
-    log_scale = jnp.log(jnp.maximum(energy / count, 1))
-    unusual = jnp.maximum(log_scale / NEPER - _HIGHEST_FLOOR, 0) / _FLOOR_TAIL
+    xp = energy.__array_namespace__()
+    log_scale = xp.log(xp.maximum(energy / count, 1))
+    unusual = xp.maximum(log_scale / NEPER - _HIGHEST_FLOOR, 0) / _FLOOR_TAIL
     freed = log_floor_prior - unusual - count * (1 + log_scale)
-    return jnp.maximum(freed, -energy), jnp.where(freed > -energy, log_scale, 0)
+    return xp.maximum(freed, -energy), xp.where(freed > -energy, log_scale, 0)
 
 
 def log_floor_prior(priors: Priors, count: float) -> float:

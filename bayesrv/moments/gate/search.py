@@ -6,14 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from bayesrv.moments.gate import Held
+from bayesrv.moments.gate import AnyArray
 from bayesrv.moments.gate.grids import Grids
-from bayesrv.moments.gate.lanes import apart, first_max, phasor, power_of
+from bayesrv.moments.gate.lanes import apart, first_max, gates_first, phasor, power_of, to_parts
 from bayesrv.moments.gate.priors import NEGLIGIBLE, log_velocity_prior
-from bayesrv.moments.gate.tables import Pairs
+from bayesrv.moments.gate.stages import namespace, stage
+from bayesrv.moments.gate.tables import Pairs, Tables
 
+SPARSE = 2
+"""Samples for each whole pair of neighbours, past which most pairs have lost a sample."""
 _ALIKE = (0.9, 0.9995)
 """Two velocities nearly coincide, or do so exactly, if they turn the pulse pairs this alike."""
 _LEAST_OUTSIDE = 0.1
@@ -23,26 +26,33 @@ _MOST_COHERENT = 0.97
 
 
 class Candidates(NamedTuple):
-    """Peaks of the matched filter, highest first, with the gates on the last axis."""
+    """Peaks of the matched filter, highest first."""
 
-    velocity: Float[Held, "alias gate"]
-    log_prior: Float[Held, "alias gate"]
+    velocity: Float[AnyArray, "gate alias"]
+    log_prior: Float[AnyArray, "gate alias"]
     """-inf in an empty slot."""
-    rough: Float[Held, "alias gate"]
+    rough: Float[AnyArray, "gate alias"]
     """The log likelihood of a first-order autoregression."""
-    width: Float[Held, " gate"]
+    width: Float[AnyArray, " gate"]
     """That of pulse pair, with the noise left in."""
-    gain: Float[Held, " gate"]
+    gain: Float[AnyArray, " gate"]
     """Rough nats by which the first peak beats white samples."""
-    paired: Bool[Held, " gate"]
+    paired: Bool[AnyArray, " gate"]
     """Whether most pairs of neighbouring pulses are whole."""
-    delicate: Bool[Held, " gate"]
+    nearly_coincident: Bool[AnyArray, " gate"]
     """Whether some aliases nearly coincide."""
 
     @property
-    def contending(self) -> Bool[Array, "alias gate"]:
+    def contending(self) -> Bool[AnyArray, "gate alias"]:
         weight = self.rough + self.log_prior
-        return weight > weight.max(axis=0) - NEGLIGIBLE
+        return weight > weight.max(axis=1, keepdims=True) - NEGLIGIBLE
+
+
+def no_candidates(like: Float[AnyArray, " gate"], n_aliases: int) -> Candidates:
+    """For gates that are not searched."""
+    zero = namespace(like).zeros_like(like)
+    slots = zero[:, None].repeat(n_aliases, axis=1)
+    return Candidates(slots, slots, slots, zero, zero, zero == 0, zero > 0)
 
 
 def spectrum_on_trials(grids: Grids, parts: Float[Array, "pulse 2 gate"]) -> Array:
@@ -65,13 +75,15 @@ def spectrum_on_trials(grids: Grids, parts: Float[Array, "pulse 2 gate"]) -> Arr
     return apart(smooth, apart(to_lines, sums))
 
 
-def search(
+@stage("grids", "tables")
+def find_aliases(
     grids: Grids,
-    pairs: Pairs,
-    parts: Float[Array, "pulse 2 gate"],
-    weight: Float[Array, "pulse gate"],
+    tables: Tables,
+    samples: Complex[Array, "gate pulse"],
+    sizes: Float[Array, "gate pulse"],
 ) -> Candidates:
-    """Find the aliases of the strongest echo; `weight` is the size that each sample should have."""
+    """The aliases of the strongest echo, given the `sizes` that the samples should have."""
+    parts, weight = to_parts(samples), sizes.T
     energy = jnp.maximum(power_of(parts).sum(axis=0), 1e-20)
     parts = parts * jax.lax.rsqrt(energy)
     fine = spectrum_on_trials(grids, parts)
@@ -91,13 +103,13 @@ def search(
     curve = apart(jnp.add, grids.up @ wide, fine * (kernel == 0))
 
     velocity, found = _peaks(grids, curve)
-    candidates = _centred(grids, pairs, parts, weight, velocity)
-    velocity = candidates.velocity
+    candidates = _centred(grids, tables.pairs, parts, weight, velocity)
+    velocity = jnp.asarray(candidates.velocity)
     earlier = np.tri(len(velocity), k=-1, dtype=bool)[..., None]
     close = jnp.abs(velocity[:, None] - velocity) < grids.separation
     distinct = found & ~(earlier & close & found).any(axis=1)
     log_prior = jnp.where(distinct, candidates.log_prior, -jnp.inf)
-    return candidates._replace(log_prior=log_prior, gain=gains.max(axis=0))
+    return gates_first(candidates._replace(log_prior=log_prior, gain=gains.max(axis=0)))
 
 
 def _peaks(grids: Grids, curve: Float[Array, "trial gate"]) -> tuple[Array, Array]:
@@ -108,14 +120,14 @@ def _peaks(grids: Grids, curve: Float[Array, "trial gate"]) -> tuple[Array, Arra
     favour = 1 - 2e-3 * speed / grids.usual_velocity - 0.1 * (speed > 1.2 * grids.usual_velocity)
     favour *= speed < grids.max_velocity + jnp.maximum(grids.separation / 2, step)
 
-    def tops(curve: Array) -> tuple[Array, Array]:
+    def tops(curve: Array) -> tuple[AnyArray, Array]:
         # A parabola fits the root of a peak better than the peak.
         left, here, right = (jnp.sqrt(c) for c in (curve[:-2], curve[1:-1], curve[2:]))
         shift = jnp.clip(0.5 * (right - left) / jnp.maximum(2 * here - left - right, 1e-9), -1, 1)
         is_top = (here >= left) & (here >= right)
         # Other points matter only if the limit holds no top at all.
         merit = jnp.where(is_top, 1 + here + 0.25 * (right - left) * shift, 1e-3 * here + 1e-6)
-        return trials + step * shift * is_top, merit * favour
+        return step * shift * is_top + trials, merit * favour
 
     velocity, merit = apart(tops, curve)
 
@@ -124,14 +136,14 @@ def _peaks(grids: Grids, curve: Float[Array, "trial gate"]) -> tuple[Array, Arra
         here = jnp.where(merit >= best, velocity, -jnp.inf).max(axis=0)
         return jnp.where(jnp.abs(velocity - here) < grids.separation, 0, merit), (here, best)
 
-    velocity, merit = jax.lax.scan(pick, merit, grids.ranks)[1]
+    velocity, merit = jax.lax.scan(pick, merit, jnp.asarray(grids.ranks))[1]
     return velocity, (merit > 0.5) | (grids.ranks[:, None] == 0)
 
 
 def _centred(
     grids: Grids, pairs: Pairs, parts: Array, weight: Array, velocity: Array
 ) -> Candidates:
-    """Each velocity, moved to the pulse-pair mean if that clearly differs.
+    """Each velocity, moved to the pulse-pair mean if that clearly differs; with the gates last.
 
     A skewed or split spectrum does not peak at its mean. Aliases are also put at their exact
     distance from the first, or the search's own misses would decide between them.
@@ -143,7 +155,7 @@ def _centred(
     products = real * real_0 + imag * imag_0, imag * real_0 - real * imag_0
     scale = (weight**2).sum(axis=0) / n_pairs
     # Where most pairs hold a sample that is lost, the rest say little, and less of aliases.
-    paired = scale < 2
+    paired = scale < SPARSE
     scale *= paired
     along = partial(_along, pairs.lags)
     sums = [pairs.groups @ part * scale for part in products]
@@ -165,11 +177,13 @@ def _centred(
         width=jnp.sqrt(-2 * jnp.log(coherence.max(axis=0).clip(0.3))) / -lag,
         gain=0 * lag,
         paired=paired,
-        delicate=(is_alias & (likeness < _ALIKE[1])).any(axis=0),
+        nearly_coincident=(is_alias & (likeness < _ALIKE[1])).any(axis=0),
     )
 
 
-def _along(lags: Array, real: Array, imag: Array, velocity: Array) -> tuple[Array, Array]:
+def _along(
+    lags: AnyArray, real: AnyArray, imag: AnyArray, velocity: AnyArray
+) -> tuple[Array, Array]:
     """Size and angle (alias, gate) of the sum of the groups' products, turned back."""
     cos, sin = phasor(lags[:, None, None] * velocity)
     x = (real[:, None] * cos + imag[:, None] * sin).sum(axis=0)

@@ -1,8 +1,12 @@
 """What a gate's samples show beside their reference spectrum, in units free of the radar.
 
-The reference filters the samples. The pulse-pair moments of that posterior signal follow any shape
-where the echo is strong, and fall back on the reference where it is weak. The likelihood's own
-steps are sharper if the shape is Gaussian. `calibration` chooses between them.
+The reference, of covariance S, filters the samples:
+
+    E[s s^H | z] = y y^H + S - S C^-1 S,    y = S C^-1 z.
+
+The pulse-pair moments of that posterior signal follow any shape where the echo is strong, and fall
+back on the reference where it is weak. The likelihood's own steps are sharper if the shape is
+Gaussian. `estimate` chooses between them.
 """
 
 from typing import NamedTuple
@@ -12,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bayesrv.moments.gate import Held
+from bayesrv.moments.gate import AnyArray
+from bayesrv.moments.gate.features import Contrasts, Offsets, Sizes
 from bayesrv.moments.gate.grids import Grids
 from bayesrv.moments.gate.lanes import apart, one_hot, power_of
 from bayesrv.moments.gate.likelihood import Weighed
@@ -25,30 +30,30 @@ _DEPTHS = np.array([0.0, 0.7, 2.0, 4.0, 8.0, 14.0], np.float32)
 class Summary(NamedTuple):
     """With the gates on the last axis. Powers are in units of the stated background."""
 
-    centre: Float[Held, "3 gate"]
+    centre: Float[AnyArray, "3 gate"]
     """Log power, velocity from the reference's, and width of the posterior signal."""
-    scale: Float[Held, "3 gate"]
+    scale: Float[AnyArray, "3 gate"]
     """Their errors to first order, the width's being relative."""
-    pulls: Float[Held, "pull gate"]
+    offsets: Float[AnyArray, "offset gate"]
     """m/s by which other estimates of the velocity differ."""
-    surplus: Float[Held, " gate"]
+    surplus: Float[AnyArray, " gate"]
     """By which the log of the samples' mean power, less the noise, differs; held within 1."""
-    features: Float[Held, "feature gate"]
-    """None changes when the spectrum is mirrored."""
-    steps: Float[Held, "3 gate"]
+    features: Float[AnyArray, "feature gate"]
+    """The `Sizes` and then the `Contrasts`."""
+    steps: Float[AnyArray, "3 gate"]
     """Towards the top of the likelihood, in log power, velocity and log width."""
-    chi_square: Float[Held, " gate"]
+    chi_square: Float[AnyArray, " gate"]
 
 
 def summarise(
     grids: Grids,
     tables: Tables,
     weighed: Weighed,
-    still: Float[Array, "pulse 2 gate"],
-    left: Float[Array, "pulse 2 gate"],
-    kept: Float[Array, "mode gate"],
-    skews: Float[Array, "mode gate"] | float = 0.0,
-    tilt: Float[Array, " gate"] | float = np.nan,
+    still: Float[AnyArray, "pulse 2 gate"],
+    left: Float[AnyArray, "pulse 2 gate"],
+    kept: Float[AnyArray, "mode gate"],
+    skews: Float[AnyArray, "mode gate"] | float = 0.0,
+    tilt: Float[AnyArray, " gate"] | float = np.nan,
 ) -> Summary:
     """Of samples `still`, of which the Wiener filter has `left` the noise.
 
@@ -127,38 +132,52 @@ def summarise(
     sided = links * _cross(modes, jnp.roll(modes, -1, axis=0)) - skews
     chance = ((shares[:-2] * links) ** 2).sum(axis=1) / 2 + 0.1 * grids.rate[0] ** 2
     sides = (shares[:-2] * sided).sum(axis=1) * jax.lax.rsqrt(chance)
-    pulls = jnp.concatenate(
-        [
-            jnp.stack([sharp - shift, farther - shift, shift, lean]),
-            sides * scale[1],
-            (unfiltered - shift)[None],
-        ]
+    offsets = jnp.vstack(
+        Offsets(sharp - shift, farther - shift, shift, lean, sides * scale[1], unfiltered - shift)
     )
-    odd = jnp.arcsinh(pulls / scale[1])
+    odd = jnp.arcsinh(offsets / scale[1])
 
     log_power, log_width = jnp.log(power), jnp.log(spread)
     surplus = jnp.log(whole) - log_power
-    mean_power, mean_width, *variances = weighed.posterior
-    sizes = [
-        *(independent, count + 0 * ratio, ratio, aa + 0.1, bb + 0.1, bound / width, -width * lag),
-        *((kept * (1 - gain) ** 2).sum(axis=0) + 0.3, hidden + 0.01, width / grids.resolution),
-        *(variance + 0.003 for variance in variances),
-        *ratios,
-    ]
-    others = [
-        *(log_power - jnp.log(ratio), log_width - jnp.log(width)),
-        *(mean_power - weighed.log_floor - log_power, mean_width - log_width),
-        *(grow, widen, lost, seen, kept.sum(axis=0) / count, weighed.log_floor),
-        ab / jnp.sqrt((aa + 1) * (bb + 1)),
-        surplus / scale[0],
-        pairs.lag**2 @ weight / weight.sum(axis=0) / lag**2 - 1,
-    ]
-    evens = jnp.concatenate([jnp.stack(others), odd**2, odd[0] * odd[1:], odd[4:-1] * odd[5:]])
-    features = jnp.log(jnp.stack(sizes)), jnp.arcsinh(evens)
+    mean_power, mean_width, power_variance, width_variance = weighed.posterior
+    sizes = Sizes(
+        independent_samples=independent,
+        pulses=count + 0 * ratio,
+        snr=ratio,
+        power_information=aa + 0.1,
+        width_information=bb + 0.1,
+        velocity_bound_over_width=bound / width,
+        width_in_radians_a_pulse=-width * lag,
+        noise_modes=(kept * (1 - gain) ** 2).sum(axis=0) + 0.3,
+        unseen_share=hidden + 0.01,
+        width_over_resolution=width / grids.resolution,
+        power_variance=power_variance + 0.003,
+        width_variance=width_variance + 0.003,
+        whitened_power=ratios,
+    )
+    contrasts = Contrasts(
+        power_over_reference=log_power - jnp.log(ratio),
+        width_over_reference=log_width - jnp.log(width),
+        tabled_power_over_power=mean_power - weighed.log_floor - log_power,
+        tabled_width_over_width=mean_width - log_width,
+        power_step=grow,
+        width_step=widen,
+        lost_share=lost,
+        information_kept=seen,
+        modes_kept=kept.sum(axis=0) / count,
+        log_floor=weighed.log_floor,
+        power_width_coupling=ab / jnp.sqrt((aa + 1) * (bb + 1)),
+        mean_power_surplus=surplus / scale[0],
+        lag_spread=pairs.lag**2 @ weight / weight.sum(axis=0) / lag**2 - 1,
+        squared_offsets=odd**2,
+        offsets_times_first=odd[0] * odd[1:],
+        neighbouring_offsets=odd[4:-1] * odd[5:],
+    )
+    features = jnp.log(jnp.vstack(sizes)), jnp.arcsinh(jnp.vstack(contrasts))
     return Summary(
         centre=jnp.stack([log_power + weighed.log_floor, shift, spread]),
         scale=scale,
-        pulls=pulls,
+        offsets=offsets,
         surplus=jnp.tanh(surplus),
         features=jnp.concatenate(features),
         steps=jnp.stack([grow, sharp, widen]),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayesrv.moments.gate import Held
+from bayesrv.moments.gate import AnyArray
 from bayesrv.moments.gate.grids import Grids, correlation, make_grids, rates
 from bayesrv.moments.gate.lanes import single, square
 from bayesrv.moments.gate.priors import (
@@ -33,62 +33,62 @@ _ROUNDING = 1e-8
 class Pairs(NamedTuple):
     """Each recorded pulse with the one before it on its carrier."""
 
-    previous: Held
+    previous: AnyArray
     """(pulse,) that one; itself if there is none."""
-    lag: Held
+    lag: AnyArray
     """(pulse,) radians per m/s between the two; 0 if there is none."""
-    groups: Held
+    groups: AnyArray
     """(group, pulse) 1 for the pairs that share a lag."""
-    lags: Held
+    lags: AnyArray
     """(group,) that lag."""
 
 
 class Modes(NamedTuple):
     """Properties of the eigenvectors of each width's correlation, on (mode, width)."""
 
-    values: Held
-    slopes: Held
+    values: AnyArray
+    slopes: AnyArray
     """Of the eigenvalues, by the log of the width."""
-    steps: Held
+    steps: AnyArray
     """Weighted sum over the pairs of half the squared difference."""
-    levels: Held
+    levels: AnyArray
     """The same of half the sum of the squares."""
-    links: Held
+    links: AnyArray
     """The entry of the rate between this mode and the next."""
 
 
 class Tables(NamedTuple):
     """Indexed by the reference's width and SNR. A pytree of arrays."""
 
-    recorded: Held
+    recorded: AnyArray
     """(pulse,) 1 or 0."""
-    real: Held
+    real: AnyArray
     """(mode,) 0 for as many modes as there are pulses missing."""
     pairs: Pairs
-    widths: Held
+    widths: AnyArray
     """(width,) m/s."""
-    vectors: Held
+    vectors: AnyArray
     """(width, mode, pulse) eigenvectors of each width's correlation, strongest first."""
     modes: Modes
-    weights: Held
+    weights: AnyArray
     """(pulse, width) of each pair: its correlation."""
-    gains: Held
+    gains: AnyArray
     """(width, snr, mode) eigenvalues of the inverse covariance."""
-    log_variances: Held
+    log_variances: AnyArray
     """(width, snr, mode) logs of those of the covariance."""
-    log_det: Held
+    log_det: AnyArray
     """(width, snr) their sum."""
-    log_prior: Held
+    log_prior: AnyArray
     """(width, snr) of the width, of the velocities that one peak stands for, and the SNR's step."""
-    velocity_sd: Held
+    velocity_sd: AnyArray
     """(width, snr) Cramer-Rao bound, m/s."""
-    precision: Held
+    precision: AnyArray
     """(width, snr, pulse) diagonal of the inverse covariance."""
-    log_lines: Held
+    log_lines: AnyArray
     """(width, snr, offset) log mean whitened power of a line, by its offset from the echo."""
-    offset_step: Held
-    log_floor_prior: Held
-    phase_variance: Held
+    offset_step: AnyArray
+    log_floor_prior: AnyArray
+    phase_variance: AnyArray
     """Share of an echo's power that the transmitter scatters into a white floor."""
 
 
@@ -119,7 +119,7 @@ def make_tables(schedule: Schedule, recorded: tuple[bool, ...], priors: Priors) 
     # An echo is one that the table holds, so the prior's mass under that goes to the rest.
     steps = np.gradient(LOG_SNRS)
     steps /= steps @ np.exp(log_power_prior(LOG_SNRS, *ANY_POWER))
-    log_prior = log_width_prior(widths, grids.typical_width)[:, None] + np.log(steps)
+    log_prior = log_width_prior(widths, float(grids.typical_width))[:, None] + np.log(steps)
     tables = Tables(
         recorded=mask,
         real=real,
@@ -136,21 +136,21 @@ def make_tables(schedule: Schedule, recorded: tuple[bool, ...], priors: Priors) 
         precision=precision,
         log_lines=np.log(lines),
         offset_step=offsets[1],
-        log_floor_prior=log_floor_prior(priors, mask.sum()),
-        phase_variance=scatter,
+        log_floor_prior=np.array(log_floor_prior(priors, mask.sum())),
+        phase_variance=np.array(scatter),
     )
     tables = jax.tree.map(single, tables)
     return tables._replace(pairs=tables.pairs._replace(previous=pairs.previous.astype(np.int32)))
 
 
-def _lags(rate: np.ndarray, together: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, ...]:
+def _lags(rate: AnyArray, together: AnyArray, mask: AnyArray) -> tuple[np.ndarray, ...]:
     index = np.arange(mask.size)
     before = np.tril(together & mask & mask[:, None], -1)
     previous = np.where(before.any(axis=1), (before * (index + 1)).argmax(axis=1), index)
-    return previous, rate - rate[previous]
+    return previous, np.asarray(rate - rate[previous])
 
 
-def _pairs(rate: np.ndarray, together: np.ndarray, mask: np.ndarray, n_groups: int) -> Pairs:
+def _pairs(rate: AnyArray, together: AnyArray, mask: AnyArray, n_groups: int) -> Pairs:
     previous, lag = _lags(rate, together, mask)
     lags, counts = np.unique(lag[lag != 0].round(9), return_counts=True)
     lags = np.append(lags[np.argsort(-counts, kind="stable")], np.zeros(n_groups))[:n_groups]

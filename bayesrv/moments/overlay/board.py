@@ -1,38 +1,31 @@
-"""Where ranges that share samples post their messages, and read those of the others."""
+"""Where ranges that share samples post their messages, and read those of the others.
 
-from typing import NamedTuple
+A range's background is the sum of the other ranges' covariances over the samples that they share,
+
+    B_ij = sum_r [r lands in samples i and j] S_r(p_r(i), p_r(j)),
+
+with p_r(i) the pulse whose echo from range r lands in sample i.
+"""
 
 import numpy as np
 
 from bayesrv.moments.gate.messages import Message
+from bayesrv.moments.gate.model import Gate
 from bayesrv.moments.overlay.members import Members
+from bayesrv.moments.rows import in_parts
 
 _NEWS = 0.5
 """Change in a message's variance, over that of all in the sample, that counts as news."""
 _SHOWS_UNDER = 0.01
 """The others count for this share, since an echo matters beside the edges of far stronger ones."""
-
-
-class Pairs(NamedTuple):
-    """The pairs of samples that some members share with the same other members."""
-
-    rows: np.ndarray
-    """Those members."""
-    given: np.ndarray
-    """(pair,) flat index into those members' covariances."""
-    kept: np.ndarray
-    """The same into all members' covariances."""
-    summed: np.ndarray
-    """The same into the sums over members."""
-    turns: np.ndarray
-    """From the member's phase to the receiver's."""
+_IN_CACHE = 2**15
+"""Entries of covariances that are gathered at a time."""
 
 
 class Board:
-    """The messages of some members, and their sums in each sample.
+    """The messages of some members, in the receiver's phase.
 
-    They are kept in the receiver's phase, and are read and posted in the member's. Each member
-    opens as white noise of its `power`.
+    Each member opens as white noise of its `power`.
     """
 
     def __init__(self, members: Members, power: np.ndarray) -> None:
@@ -41,68 +34,93 @@ class Board:
         company = np.where(members.recorded, members.total(keys) + members.column, -1)
         self.blocks = (company % (2**31 - 1)).astype(np.int32)
         """(member, pulse) the same for samples that hold the same members."""
-        self._stale = np.zeros(members.n_samples, int)
-        self._mean = np.zeros_like(members.samples)
-        self._variance = (power[:, None] * members.recorded).astype(np.float32)
-        self._covariance = np.zeros(power.size * n * n, np.complex64)
-        np.einsum("kii->ki", self._covariance.reshape(-1, n, n))[:] = self._variance
-        self._summed_mean = np.zeros(members.n_samples, np.complex128)
-        self._summed = np.zeros(members.n_samples * n, np.complex128)
-        self._summed[members.sample * n + members.pulse] = members.total(self._variance)
 
-    def latest_news(self) -> np.ndarray:
-        """(member,) the last clock at which there was news in its samples."""
-        return (self._stale[self._members.sample] * self._members.recorded).max(axis=1)
+        self._trips, trip = np.unique(members.trip, return_inverse=True)
+        member, pulse = np.nonzero(members.shared)
+        self._sender = np.full((self._trips.size, members.n_samples), -1, np.int32)
+        """(trip, sample) the flat (member, pulse) whose echo lands there; -1 for none."""
+        self._sender[trip[member], members.sample[member, pulse]] = member * n + pulse
 
-    def pairs(self, index: np.ndarray) -> Pairs:
-        """What it takes to read and post for the members `index`, which must share no sample."""
-        n, blocks = self._members.n_pulses, self.blocks[index]
-        row = np.flatnonzero(self._members.shared[index])
-        member = row // n
-        line, second = np.nonzero(blocks[member] == blocks.ravel()[row, None])
-        other, phasors = (member * n)[line] + second, self._members.phasors[index].ravel()
-        return Pairs(
-            rows=index,
-            given=(row * n)[line] + second,
-            kept=((index[member] * n + row % n) * n)[line] + second,
-            summed=(self._members.sample[index].ravel()[row] * n)[line]
-            + self._members.pulse[index].ravel()[other],
-            turns=phasors[row][line] * phasors.conj()[other],
+        # The last row of each stays zero, for the samples in which a trip has no member.
+        self._mean = np.zeros((power.size + 1, n), np.complex64)
+        self._variance = np.zeros((power.size + 1, n), np.float32)
+        self._variance[:-1] = power[:, None] * members.recorded
+        self._covariance = np.empty((power.size + 1, n, n), np.complex64)
+        self._covariance[-1] = 0
+        self._coloured = np.zeros(power.size + 1, bool)
+        """Whether a member has a `_covariance`. If not, its message is its `_variance`."""
+        self._announced = self._variance[:-1].copy()
+        """The variances as of each one's last news."""
+
+    def read(self, index: np.ndarray) -> Gate:
+        """The samples less what the others predict, with the covariance of what they miss."""
+        members, n = self._members, self._members.n_pulses
+        senders = self._senders(index)
+        back = members.phasors[index].conj()
+        left = (members.samples[index] - self._mean.ravel()[senders].sum(axis=0)) * back
+        coloured = self._coloured[senders // n]
+        recorded = members.recorded[index].astype(np.float32)
+        white = (self._variance.ravel()[senders] * ~coloured).sum(axis=0)
+        gates = Gate(left, recorded, members.prior[index], white, members.slip[index])
+        if not coloured.any():
+            return gates
+        others = np.empty((index.size, n, n), np.complex64)
+        others[~coloured.any(axis=(0, 2))] = 0
+        heard = np.flatnonzero(coloured.any(axis=(0, 2)))
+        for rows in in_parts(heard, max(_IN_CACHE // n**2, 1)):
+            trips = coloured[:, rows].any(axis=(1, 2))
+            first, *more = np.where(coloured[:, rows], senders[:, rows], -1)[trips]
+            summed = self._between(first)
+            for of_trip in more:
+                summed += self._between(of_trip)
+            summed *= back[rows, :, None]
+            summed *= back[rows, None].conj()
+            others[rows] = summed
+        np.einsum("kii->ki", others)[:] += white
+        return gates._replace(others=others)
+
+    def hears_colour(self, index: np.ndarray) -> np.ndarray:
+        """(member,) whether any message in its samples is more than white noise."""
+        return self._coloured[self._senders(index) // self._members.n_pulses].any(axis=(0, 2))
+
+    def post(self, index: np.ndarray, message: Message) -> None:
+        """Replace the messages of the members `index`, where the new ones are finite."""
+        variance = np.einsum("kii->ki", message.covariance).real
+        sound = np.isfinite(variance.sum(axis=1) + message.mean.sum(axis=1))
+        rows = np.s_[:] if sound.all() else sound
+        index = index[rows]
+        self._mean[index], self._covariance[index] = message.mean[rows], message.covariance[rows]
+        self._variance[index], self._coloured[index] = np.maximum(variance[rows], 0), True
+
+    def post_white(self, index: np.ndarray, power: np.ndarray) -> None:
+        """Replace them by white noise."""
+        self._mean[index], self._coloured[index] = 0, False
+        self._variance[index] = power[:, None] * self._members.recorded[index]
+
+    def news(self, index: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        """(member, pulse) where the latest messages change the noise that their receivers see.
+
+        Those that have `moved` have a new spectrum, and change its colour.
+        """
+        variance = self._variance[index]
+        total = variance + self._variance.ravel()[self._senders(index)].sum(axis=0)
+        change = np.abs(variance - self._announced[index]) + moved[:, None] * variance
+        news = self._members.shared[index] & (
+            change > _NEWS * (2 + variance + _SHOWS_UNDER * total)
         )
+        self._announced[index] = np.where(news, variance, self._announced[index])
+        return news
 
-    def read(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        """The samples less what the other members predict, and the covariance of what they miss."""
-        index, n = pairs.rows, self._members.n_pulses
-        others = np.zeros(index.size * n * n, np.complex64)
-        rest = (self._summed[pairs.summed] - self._covariance[pairs.kept]).astype(np.complex64)
-        others[pairs.given] = rest * pairs.turns.conj()
-        predicted = self._summed_mean[self._members.sample[index]] - self._mean[index]
-        left = (
-            self._members.samples[index] - predicted * self._members.shared[index]
-        ) * self._members.phasors[index].conj()
-        return left.astype(np.complex64), others.reshape(-1, n, n)
+    def _senders(self, index: np.ndarray) -> np.ndarray:
+        """(trip, member, pulse) as `_sender`, for the others in the samples of the members."""
+        senders = self._sender[:, self._members.sample[index]]
+        return np.where(self._trips[:, None, None] == self._members.trip[index, None], -1, senders)
 
-    def post(
-        self, pairs: Pairs, message: Message, sound: np.ndarray, moved: np.ndarray, clock: int
-    ) -> None:
-        """Replace the messages of the `sound` members. Those that `moved` have a new velocity."""
-        index, n = pairs.rows, self._members.n_pulses
-        old, sample = self._covariance[pairs.kept], self._members.sample[index]
-        new = message.covariance.ravel()[pairs.given] * pairs.turns
-        if not sound.all():
-            new = np.where(sound[pairs.given // n**2], new, old)
-        self._covariance[pairs.kept] = new
-        self._summed[pairs.summed] += new.astype(np.complex128) - old
-        changed = self._members.shared[index] & sound[:, None]
-        mean = np.where(changed, message.mean * self._members.phasors[index], self._mean[index])
-        self._summed_mean[sample] += mean.astype(np.complex128) - self._mean[index]
-        self._mean[index] = mean
-
-        # A message is news if it changes the noise that its receivers see, or its colour.
-        variance = np.maximum(np.einsum("kii->ki", message.covariance).real, 0)
-        total = np.abs(self._summed[sample * n + self._members.pulse[index]].real)
-        total = 2 + variance + _SHOWS_UNDER * total
-        change = np.abs(variance - self._variance[index]) + moved[:, None] * variance
-        news = changed & (change > _NEWS * total)
-        self._stale[sample[news]] = clock
-        self._variance[index] = np.where(news, variance, self._variance[index])
+    def _between(self, senders: np.ndarray) -> np.ndarray:
+        """(member, pulse, pulse) the covariance between samples that have the same sender."""
+        n = self._members.n_pulses
+        member, pulse = np.divmod(senders, n)
+        entries = (senders.astype(np.intp) * n)[:, :, None] + pulse[:, None]
+        # Negative entries count from the end, where the zeros are.
+        entries = np.where(member[:, :, None] == member[:, None], entries, -1)
+        return self._covariance.ravel().take(entries)

@@ -15,6 +15,26 @@ _ON_THE_GATE = 0.02
 _FEWEST_CYCLES = 8
 
 
+class Links(NamedTuple):
+    """Each pair of a range and a gate in which its echo is sampled after a later pulse."""
+
+    gate: np.ndarray
+    number: np.ndarray
+    """(range, pulse) the link of each echo; -1 for none."""
+    samples: csr_array
+    """(link, pulse * gate) 1 for those samples."""
+    ranges: csr_array
+    """(range, link) 1 for each range's own."""
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """(ray, link) sums of `values` (ray, pulse, gate) over the samples of each link."""
+        return _product(self.samples, values)
+
+    def by_range(self, values: np.ndarray) -> np.ndarray:
+        """(ray, range) sums of `values` (ray, link)."""
+        return _product(self.ranges, values)
+
+
 class Layout(NamedTuple):
     """Arrays on (range, pulse), by the pulse that made the echo."""
 
@@ -36,6 +56,7 @@ class Layout(NamedTuple):
     """Whether each range meets several others in turn, all through the dwell, on whole gates."""
     incidence: csr_array
     """(range, pulse * gate) 1 for each sample that holds the range's echo."""
+    links: Links
 
     @property
     def folds_onto(self) -> np.ndarray:
@@ -49,7 +70,12 @@ class Layout(NamedTuple):
 
     def heard(self, values: np.ndarray) -> np.ndarray:
         """(ray, range) sums of `values` (ray, pulse, gate) over the samples of each range."""
-        return (self.incidence @ values.reshape(len(values), -1).T.astype(np.float32)).T
+        return _product(self.incidence, values)
+
+    def landed(self, chosen: np.ndarray) -> np.ndarray:
+        """(ray, pulse, gate) the samples in which a `chosen` (ray, range) lands from afar."""
+        counts = _product(self.links.samples.T, _product(self.links.ranges.T, chosen))
+        return counts.reshape(len(chosen), self.pulse.shape[1], -1) > 0
 
 
 def make_layout(schedule: Schedule, gates: np.ndarray, n_ranges: int) -> Layout:
@@ -76,6 +102,16 @@ def _make_layout(schedule: Schedule, gate_bytes: bytes, n_ranges: int) -> Layout
     # On one PRT two ranges share every sample, and their exact joint likelihood is within reach.
     varied = not np.allclose(steps, steps[0], rtol=1e-3)
     slips = np.ma.array(slip[:, :half], mask=~landed[:, :half])
+    late = (landed & ~own)[landed]
+    pairs, link = np.unique(cells[0][late] * gates.size + gate[landed][late], return_inverse=True)
+    index = np.full(gate.shape, -1, np.int32)
+    index[landed & ~own] = link
+    links = Links(
+        pairs % gates.size,
+        index,
+        _ones(link, cells[1][late], (pairs.size, sent.size * gates.size)),
+        _ones(pairs // gates.size, np.arange(pairs.size), (n_ranges, pairs.size)),
+    )
     return Layout(
         even=bool(cyclic and varied and not (slips.ptp(axis=1) > _ON_THE_GATE).any()),
         ranges=ranges,
@@ -85,12 +121,26 @@ def _make_layout(schedule: Schedule, gate_bytes: bytes, n_ranges: int) -> Layout
         slip=slip,
         trip=(np.arange(n_ranges) // nearest).astype(int),
         folded=(landed & ~own).any(axis=1),
-        incidence=csr_array(
-            (np.ones(landed.sum(), np.float32), cells), shape=(n_ranges, sent.size * gates.size)
-        ),
+        incidence=_ones(*cells, (n_ranges, sent.size * gates.size)),
+        links=links,
     )
+
+
+def _ones(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
+    return csr_array((np.ones(rows.size, np.float32), (rows, columns)), shape=shape)
+
+
+def _product(matrix: csr_array, values: np.ndarray) -> np.ndarray:
+    """Of `matrix` with each ray's flattened `values`."""
+    return (matrix @ values.reshape(len(values), -1).T.astype(np.float32)).T
 
 
 def spacing(gates: np.ndarray) -> float:
     """Metres between the last gate and the ranges that follow it."""
     return float(np.diff(extend(gates, gates.size + 1)[-2:])[0])
+
+
+def is_coded(phases: np.ndarray, lag: int) -> np.ndarray:
+    """(ray,) whether the transmit phases scramble an echo that arrives `lag` pulses late."""
+    bend = np.diff(phases[:, lag:] - phases[:, :-lag], axis=1)
+    return np.abs(np.exp(1j * bend).mean(axis=1)) < 0.99

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from bayesrv.moments.blocks import take
 from bayesrv.moments.engine import Engine
+from bayesrv.moments.gate import AnyArray
 from bayesrv.moments.gate.lanes import square
-from bayesrv.moments.gate.priors import FEWEST_PULSES, IN_THE_RUNNING
+from bayesrv.moments.gate.priors import FEWEST_PULSES, IN_THE_RUNNING, LEAST_POWER
 from bayesrv.moments.overlay.layout import Layout
+from bayesrv.moments.rows import take
 from bayesrv.moments.triage import Fits, Rays
 
-LEAST_POWER = 0.3
-"""SNR that a first guess gives even an empty range, so that it stays open to an echo."""
 _BY_CHANCE, _LEAST_SHARE = 4.0, 0.02
 """Nats that the matched filter gains on white samples, and the share that those start from."""
 _POWER_STEPS = 8
@@ -25,6 +24,8 @@ class Members:
     def __init__(self, rays: Rays, layout: Layout, chosen: np.ndarray, so_far: Fits) -> None:
         n_rays, self.n_pulses, n_gates = rays.samples.shape
         self.ray, self.range = ray, distance = np.nonzero(chosen)
+        self.index = np.flatnonzero(chosen)
+        """Of each among the (ray * range,) fits."""
         self.prior = rays.power_prior[ray, distance]
         self.informed = rays.profiled[ray, distance]
         self.own, self.slip = layout.own[distance], layout.slip[distance]
@@ -60,7 +61,7 @@ class Members:
         self.n_samples = int(used.sum()) * self.n_pulses
         self.shared = self.recorded & (self.total(1.0) > 1)
 
-    def total(self, values: np.ndarray | float) -> np.ndarray:
+    def total(self, values: AnyArray | float) -> np.ndarray:
         """(member, pulse) sums of `values` over all members in the same sample."""
         weights = (values * self.recorded).ravel()
         if np.iscomplexobj(weights):
@@ -77,7 +78,7 @@ class Members:
         """
         seen, recorded = square(samples).astype(float), self.recorded.astype(np.float32)
         count = np.maximum(recorded.sum(axis=1), 1)
-        gain = engine.gain(samples * self.phasors.conj(), recorded)
+        gain = engine.search(samples * self.phasors.conj(), recorded).gain
         coherent = np.clip((gain - _BY_CHANCE) / (count / 2), _LEAST_SHARE, 1)
         power = np.maximum(coherent * seen.sum(axis=1) / count, LEAST_POWER)
         power = np.where(self.informed, np.exp(self.prior[:, 0]), power)

@@ -7,12 +7,12 @@ on one answer, so the other is weighed here.
 import numpy as np
 from scipy.special import expit
 
-from bayesrv.moments.blocks import put, take
 from bayesrv.moments.engine import Engine
 from bayesrv.moments.gate.grids import rates
 from bayesrv.moments.gate.priors import FEWEST_PULSES
 from bayesrv.moments.gate.results import State
 from bayesrv.moments.overlay.members import Members
+from bayesrv.moments.rows import put, take
 from bayesrv.moments.triage import Fits
 from bayesrv.radar.echo import gaussian_acf
 

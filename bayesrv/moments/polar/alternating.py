@@ -8,13 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesrv.moments.blocks import put, take
-from bayesrv.moments.engine import Engine, engine_for, mean_power
+from bayesrv.moments.engine import Engine, engine_for
+from bayesrv.moments.gate.model import Gate
 from bayesrv.moments.gate.priors import ANY_POWER
 from bayesrv.moments.gate.results import GateFit
-from bayesrv.moments.gate.solvers import Gate
 from bayesrv.moments.polar.channels import WEAK, measure
 from bayesrv.moments.polar.filters import Second
+from bayesrv.moments.rows import put, take
 from bayesrv.moments.triage import Fits
 from bayesrv.radar.echo import phase_per_velocity
 from bayesrv.radar.schedule import Schedule, independent
@@ -53,13 +53,13 @@ def add_second(engine: Engine, h: np.ndarray, v: np.ndarray, of_h: np.ndarray, f
     second = Second(np.nan_to_num(v), np.isfinite(v).astype(np.float32))
     fit = fits.fit
     overlaid = fit.status & Status.OVERLAID.value > 0
-    power = mean_power(gates)
-    weak = np.maximum(power, mean_power(Gate(*second, prior))) < 1 + WEAK / 2
+    power = gates.mean_power
+    weak = np.maximum(power, Gate(*second, prior).mean_power) < 1 + WEAK / 2
     weak = np.flatnonzero(weak & (fits.clutter_probability < 0.5) & ~overlaid & fit.heard)
     if weak.size:
         both = Gate(gates.samples + second.samples, gates.recorded + second.recorded, prior)
         schedule = independent(engine.schedule, ~of_h)
-        together, _ = engine_for(schedule, engine.priors).invert(take(both, weak))
+        together = engine_for(schedule, engine.priors).invert(take(both, weak)).fit
         put(fit, weak, _with_power_of(take(fit, weak), together))
     # Other ranges' echoes count as a floor of unknown polarimetry.
     rest = np.maximum(power - 1 - fit.state.power - fit.state.clutter, 0)

@@ -1,24 +1,26 @@
 """The second channel of a batch of rays: what it adds to the moments, and the variables."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from bayesrv.moments.blocks import by_gaps, in_blocks, put, take
-from bayesrv.moments.engine import Engine, each_block, mean_power
-from bayesrv.moments.gate.calibration import Network, stored_network
+from bayesrv.moments.engine import Engine
+from bayesrv.moments.gate.estimate import Network, stored_network
+from bayesrv.moments.gate.model import Gate
 from bayesrv.moments.gate.priors import FEWEST_PULSES, NEPER
 from bayesrv.moments.gate.results import GateFit
-from bayesrv.moments.gate.solvers import Gate
-from bayesrv.moments.kernels import compiled
+from bayesrv.moments.gate.stages import Stage
 from bayesrv.moments.polar import filters
 from bayesrv.moments.polar.filters import Second
-from bayesrv.moments.polar.variables import ANY_PHASE, Variables, calibrate, examine
+from bayesrv.moments.polar.variables import ANY_PHASE, Variables, variables_of
+from bayesrv.moments.rows import by_gaps, in_parts, put, take
 
 WEAK = 10.0
 """SNR under which the noise, which differs between the channels, is much of a moment's error."""
+_AT_A_TIME = 512
 _UNLIKE_GROUND = np.array([5 * NEPER, ANY_PHASE, 0.2], np.float32)
 """SDs by which the variables of clutter differ from those of any weather under it."""
 
@@ -40,23 +42,27 @@ def measure(engine: Engine, gates: Gate, second: Second, fit: GateFit) -> Variab
     heard = (count >= FEWEST_PULSES) & fit.heard & np.isfinite(fit.moments[:, 1])
     states = fit.state._replace(velocity=fit.moments[:, 1])
     dense = (states.clutter > 0) | (gates.others is not None)
-    shared = engine.shared[0], engine.tables(None)
+    setup = engine.setup()
+
+    def measured(stage: Stage, index: np.ndarray, gates: Gate, **more: Any) -> None:
+        run = setup.run.with_tables(network=_network(), **more)
+        due, chosen = index >= 0, take(states, index)
+        filtered = run(stage, due, gates, take(second, index), chosen)
+        put(found, index, run(variables_of, due, filtered, chosen.power))
 
     plain = np.flatnonzero(heard & ~dense)
     masks = np.hstack([gates.recorded[plain], second.recorded[plain]]) > 0
     for group in by_gaps(masks):
         response = _response(engine, tuple(masks[group[0]].tolist()))
-        block = partial(compiled(_in_noise), *shared, response, _network())
-        arrays = take((gates, second, states), plain[group])
-        put(found, plain[group], in_blocks(block, arrays, engine.cheap_size))
-    index = np.flatnonzero(heard & dense)
-    if index.size:
-
-        def among(gates: Gate, *rest: Any) -> Variables:
-            given = *shared, engine.ground(None), _network(), gates.with_others()
-            return compiled(_among_others)(*given, *rest)
-
-        put(found, index, in_blocks(among, take((gates, second, states), index), engine.dense_size))
+        for index in in_parts(plain[group], _AT_A_TIME):
+            measured(filters.in_noise, index, take(gates, index), response=response)
+    for index in in_parts(np.flatnonzero(heard & dense), _AT_A_TIME):
+        chosen, state = take(gates, index).with_others(), take(states, index)
+        strong = filters.needs_double(chosen, state)
+        alike = bool((chosen.recorded == second.recorded[index]).all())
+        for rows, kind in ((~strong, jnp.float32), (strong, jnp.float64)):
+            if rows.any():
+                measured(filters.among_others.given(kind, alike), index[rows], take(chosen, rows))
     found.sd[fit.may_be_ground] = np.hypot(found.sd[fit.may_be_ground], _UNLIKE_GROUND)
     found.sd[:, 1] = np.minimum(found.sd[:, 1], ANY_PHASE)
     return found
@@ -69,8 +75,8 @@ def combined(gates: Gate, second: Second) -> tuple[Gate, np.ndarray]:
     is strong the noise hardly matters, and H is left alone, so that the moments are H's own.
     """
     count = np.maximum(gates.recorded.sum(axis=1), 1)
-    echo = np.maximum(mean_power(gates) - 1, 2 / np.sqrt(count))
-    strongest = np.maximum(echo, mean_power(Gate(*second, gates.power_prior)) - 1)
+    echo = np.maximum(gates.mean_power - 1, 2 / np.sqrt(count))
+    strongest = np.maximum(echo, Gate(*second, gates.power_prior).mean_power - 1)
     multiple = np.vecdot(second.samples, gates.samples) / (count * echo)
     multiple /= np.maximum(np.abs(multiple), 1) * (1 + (strongest / WEAK) ** 4)
     multiple *= (gates.recorded <= second.recorded).all(axis=1)
@@ -98,18 +104,3 @@ def _network() -> Network:
 @lru_cache(maxsize=32)
 def _response(engine: Engine, recorded: tuple[bool, ...]) -> filters.Response:
     return jax.device_put(filters.make_response(engine.schedule, recorded, engine.priors))
-
-
-def _in_noise(grids: Any, tables: Any, response: Any, network: Network, *arrays: Any) -> Variables:
-    def block(*arrays: Any) -> Variables:
-        filtered = filters.in_noise(grids, tables, response, *arrays)
-        return calibrate(network, examine(filtered, arrays[2].power))
-
-    return each_block(block, *arrays)
-
-
-def _among_others(
-    grids: Any, tables: Any, ground: Any, network: Network, *arrays: Any
-) -> Variables:
-    filtered = filters.among_others(grids, tables, ground, *arrays)
-    return calibrate(network, examine(filtered, arrays[2].power))

@@ -3,8 +3,8 @@
 The weather's 2 x 2 covariance is a weighted sum over the modes, less the noise's. Weights that
 follow the Wiener gain give the power-weighted values. Weights that whiten the echo count more
 independent samples, but assume that nothing varies across the spectrum. As for the moments, a
-regression on the simulated prior chooses between them, and scales the first-order errors:
-``python -m tests.benchmarks.calibrate_polarimetry``.
+regression on the simulated prior chooses between them, and scales the first-order errors.
+``tests/benchmarks/calibrate_polarimetry.py`` states that prior.
 """
 
 from typing import NamedTuple
@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bayesrv.moments.gate import Held
-from bayesrv.moments.gate.calibration import Network, regress
+from bayesrv.moments.gate import AnyArray
+from bayesrv.moments.gate.estimate import Network, regress
+from bayesrv.moments.gate.lanes import gates_last
 from bayesrv.moments.gate.priors import NEPER
+from bayesrv.moments.gate.stages import stage
 from bayesrv.moments.polar.filters import Filtered
 
 N_OUTPUTS = 9
@@ -30,20 +32,20 @@ ANY_PHASE = 0.9 * np.pi / 1.645
 class Evidence(NamedTuple):
     """What the channels show, with the gates first."""
 
-    centre: Float[Held, "gate 3"]
+    centre: Float[AnyArray, "gate 3"]
     """The log of H's SNR over V's, the phase of V, and minus the log of their correlation."""
-    scale: Float[Held, "gate 3"]
+    scale: Float[AnyArray, "gate 3"]
     """Errors to first order, of the first two and of the correlation."""
-    pulls: Float[Held, "gate 2 2"]
+    offsets: Float[AnyArray, "gate 2 2"]
     """By how much the whitening weights move the first two."""
-    features: Float[Held, "gate feature"]
+    features: Float[AnyArray, "gate feature"]
 
 
 class Variables(NamedTuple):
     """The log of H's SNR over V's, the phase of V in radians, and their correlation."""
 
-    estimate: Float[Held, "gate 3"]
-    sd: Float[Held, "gate 3"]
+    estimate: Float[AnyArray, "gate 3"]
+    sd: Float[AnyArray, "gate 3"]
 
 
 def examine(filtered: Filtered, power: Float[Array, " gate"]) -> Evidence:
@@ -88,29 +90,55 @@ def examine(filtered: Filtered, power: Float[Array, " gate"]) -> Evidence:
     size_sd = jnp.minimum(jnp.sqrt(2 * typical**2 * alone[0] + blur[0] ** 2), 0.3)
 
     turns = (phase[1:] - phase[0] + np.pi) % (2 * np.pi) - np.pi
-    pulls = jnp.stack([ratio[1:] - ratio[0], turns])
-    scores = jnp.abs(pulls / jnp.stack([ratio_sd, phase_sd])[:, None]).reshape(4, -1)
+    offsets = jnp.stack([ratio[1:] - ratio[0], turns])
+    scores = jnp.abs(offsets / jnp.stack([ratio_sd, phase_sd])[:, None]).reshape(4, -1)
     lost = 1 - noise[0].mean(axis=0)
-    sizes = [alone, mixed + 1e-7, chance + 1e-9, loss + 1e-5, apart + 1e-4, scores + 0.3]
-    sizes += [jnp.stack([summed(other)[0] + 1e-4, known, jnp.abs(ratio[0]) + 0.3])]
-    others = [(1 - size) / blur, size, jnp.stack([filtered.misfit, lost, jnp.log(powers[0, 0])])]
+    sizes = {
+        "variance from the echo": alone,
+        "from echo with noise": mixed + 1e-7,
+        "from noise": chance + 1e-9,
+        "decorrelation": loss + 1e-5,
+        "decorrelation by the filter": apart + 1e-4,
+        "offsets in SDs": scores + 0.3,
+        "leak": summed(other)[0] + 1e-4,
+        "information on the leak": known,
+        "ratio of the channels": jnp.abs(ratio[0]) + 0.3,
+    }
+    contrasts = {
+        "decorrelation in SDs": (1 - size) / blur,
+        "correlation": size,
+        "width off the table": filtered.misfit,
+        "noise filtered out": lost,
+        "power over the reference": jnp.log(powers[0, 0]),
+    }
+    features = (
+        jnp.log(jnp.vstack([*sizes.values()])),
+        jnp.arcsinh(jnp.vstack([*contrasts.values()])),
+    )
     return Evidence(
         centre=jnp.stack([ratio[0], phase[0], -jnp.log1p(-typical)], axis=1),
         scale=jnp.stack([ratio_sd, phase_sd, size_sd], axis=1),
-        pulls=jnp.moveaxis(pulls, -1, 0),
-        features=jnp.concatenate([*map(jnp.log, sizes), *map(jnp.arcsinh, others)]).T,
+        offsets=jnp.moveaxis(offsets, -1, 0),
+        features=jnp.concatenate(features).T,
     )
 
 
 def calibrate(network: Network, evidence: Evidence) -> Variables:
     """Apply the regression."""
     out, centre = regress(network, evidence.features), evidence.centre
-    moved = centre[:, :2] + (out[:, :4].reshape(-1, 2, 2) * evidence.pulls).sum(axis=2)
+    offset_weights, decorrelation, log_sds, favour = jnp.split(out, [4, 5, 8], axis=1)
+    moved = centre[:, :2] + (offset_weights.reshape(-1, 2, 2) * evidence.offsets).sum(axis=2)
     # The filters were fitted to H, and so favour it.
-    moved = moved.at[:, 0].add(out[:, 8] * evidence.scale[:, 0])
-    size = jnp.exp(-centre[:, 2] * jnp.exp(out[:, 4]))
-    sd = (evidence.scale * jnp.exp(out[:, 5:8])).at[:, 1].min(ANY_PHASE)
+    moved = jnp.asarray(moved).at[:, 0].add(favour[:, 0] * evidence.scale[:, 0])
+    size = jnp.exp(-centre[:, 2] * jnp.exp(decorrelation[:, 0]))
+    sd = (jnp.exp(log_sds) * evidence.scale).at[:, 1].min(ANY_PHASE)
     # Where a channel's power drowns in what is subtracted, only the prior bounds the ratio.
     trust = 1 / (1 + (sd[:, 0] / _ANY_RATIO) ** 2)
     estimate = jnp.column_stack([moved, size]).at[:, 0].multiply(trust)
     return Variables(estimate, sd.at[:, 0].multiply(jnp.sqrt(trust)))
+
+
+@stage("network")
+def variables_of(network: Network, filtered: Filtered, power: Float[Array, " gate"]) -> Variables:
+    """From `filtered` channels with the gates first."""
+    return calibrate(network, examine(gates_last(filtered), power))
