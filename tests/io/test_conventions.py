@@ -1,5 +1,7 @@
 """What we write is valid in its format, and what others write in their own way is understood."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -234,3 +236,13 @@ def test_nexrads_cdm():
     assert len(tree.children) == 16 and tree["time_coverage_start"] == "2013-07-17T19:50:21Z"
     assert isinstance(tree["sweep_1"]["VRADH"], xr.DataArray) and tree["sweep_1"]["VRADH"].count()
     assert tree["sweep_1"]["range"][0] == 2125
+
+
+@pytest.mark.slow
+def test_warnings_are_still_shown_after_the_readers_have_loaded():
+    script = (
+        "import warnings, bayesrv; from bayesrv.io.sweeps import gamic, pyart_formats, rainbow\n"
+        "warnings.warn('still heard', bayesrv.BayesrvWarning)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "BayesrvWarning: still heard" in run.stderr

@@ -25,7 +25,8 @@ from bayesrv.io.sweeps.quantities import quantity_attrs
 from bayesrv.io.sweeps.radar_object import from_radar
 from bayesrv.io.sweeps.volume import noted, signed
 
-with contextlib.redirect_stdout(io.StringIO()):  # Py-ART prints a banner.
+# On import, Py-ART prints a banner and turns off all warnings.
+with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
     import pyart
 
 _CUT_SHORT = "is cut short"
