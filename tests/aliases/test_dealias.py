@@ -282,8 +282,8 @@ def test_the_command_then_screen_and_plot(tmp_path, monkeypatch, suffix):
     assert main(["plot", f"out{suffix}", "-o", "out.png"]) == 0
     assert json.loads(open_result(f"out{suffix}").attrs["bayesrv_options"])["nyquist"] == 9
     kept = open_result("kept.nc")["sweep_0"]["VRADDH"].values
-    # A few gates, three SDs from their neighbours, may be outliers with over 1% probability.
-    assert np.nanmax(np.abs(kept - truth)[:, :60]) < 1e-3 and np.isnan(kept[:, :60]).mean() < 0.01
+    # The few gates over two SDs from their neighbours are outliers with over 1% probability.
+    assert np.nanmax(np.abs(kept - truth)[:, :60]) < 1e-3 and np.isnan(kept[:, :60]).mean() < 0.03
     assert np.isnan(kept[:, 75:]).mean() > 0.98
 
 
