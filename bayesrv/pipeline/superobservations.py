@@ -180,6 +180,7 @@ def _period(sweep: xr.Dataset, name: str, title: str, unit: str, values: np.ndar
         seen = interval_of(values)
         return 180.0 if seen.filled and abs(seen.half_span - 90) < 2 else 360.0
     nyquist, factor = stated_nyquist(sweep), speed_factor(unit)
+    factor = factor or (name == velocity_name(sweep, None))
     is_folded = factor and not (name.startswith("VRADDH") or _WIDTHS.search(title))
     if not (factor and is_folded and nyquist is not None) or np.ptp(nyquist) > 0.01 * nyquist[0]:
         return 0.0

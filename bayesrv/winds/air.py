@@ -60,7 +60,8 @@ def air_probability(
     """
     present = np.isfinite(velocity)
     velocity = np.where(present, velocity, np.float32(0))
-    mean, variance, neighbours = _prediction(grid, velocity, present * (1 - noise_share), least_sd)
+    trust = present * (1 - noise_share)
+    mean, variance, sheared, neighbours = _prediction(grid, velocity, trust, least_sd)
     spread = np.float32(1 / (2 * min(nyquist, _OUTLIER_REACH)))
     fall = 1 + (velocity - mean) ** 2 / (5 * variance)
     air = _T5_PEAK / (np.sqrt(variance) * fall * fall * fall)
@@ -91,14 +92,17 @@ def air_probability(
     )
     probability *= grid.surface < 1
     if not is_filtered:
-        probability *= 1 - _in_patch(grid, velocity, mean, present)
+        # A steep isodop may lie along one ray, with no gates in the next band. Its shear tells it.
+        is_isodop = (np.abs(mean) < 3 * _CLUTTER_SD) & (sheared > _CLUTTER_SD**2)
+        probability *= 1 - _in_patch(grid, velocity, mean, present & ~is_isodop)
     return np.where(present, probability, np.float32("nan"))
 
 
 def _prediction(
     grid: Grid, velocity: np.ndarray, trust: np.ndarray, least_sd: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Mean and squared scale of the air's velocity from the neighbours, and their number."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Mean and squared scale of the air's velocity, from each gate's neighbours; the part of that
+    square which is shear; and the number of the neighbours."""
     weight = trust = trust.astype(np.float32)
     sample = np.flatnonzero(trust > 0.5)
     sample = sample[:: sample.size // 5000 + 1]
@@ -115,13 +119,13 @@ def _prediction(
         variance = (scatter + _PRIOR_NEIGHBOURS * usual) / (freedom + _PRIOR_NEIGHBOURS)
         if done:
             # Spread that is a gradient or a front is the air's, but from gate to gate only so much.
-            smooth = np.maximum(variance - _MARGIN * _gate_to_gate(grid, velocity, weight), 0)
-            variance = np.minimum(variance, smooth + np.float32(_MOST_SCATTER**2))
+            sheared = np.maximum(variance - _MARGIN * _gate_to_gate(grid, velocity, weight), 0)
+            variance = np.minimum(variance, sheared + np.float32(_MOST_SCATTER**2))
         variance = (variance + np.float32(max(least_sd, _FINEST) ** 2)) * (
             1 + 1 / np.maximum(count, 1)
         )
         weight = trust * (((velocity - mean) ** 2 < _CLIP**2 * variance) | (count < 1))
-    return mean, variance, count
+    return mean, variance, sheared, count
 
 
 def _gate_to_gate(grid: Grid, velocity: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -2,10 +2,11 @@
 
     y = H m + f + e
 
-The wind is a constant m, whose part along the beams is H m, plus the Gaussian process f of
-`aliases.field.process`: shear, eddies and the fall speed. Each cell also has an error e of its own.
-What is wanted is m plus the mean of f over the disc. Its posterior is that of universal kriging,
-and is found for each of a grid of variances together with their evidence.
+The wind is a linear field m, whose part along the beams is H m, plus the Gaussian process f of
+`aliases.field.process`: shear, eddies and the fall speed. Within a disc, the linear field is what
+that process's synoptic term comes to. Each cell also has an error e of its own. What is wanted is
+the mean of both over the disc. Its posterior is that of universal kriging, and is found for each of
+a grid of variances together with their evidence.
 
 Least squares takes thousands of gates as independent, so its errors are far too small wherever the
 echo does not surround the radar. Here an eddy in a gap, or across the beams, stays unknown.
@@ -17,20 +18,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from bayesrv.aliases.field.process import TYPICAL, Places, covariance_terms
 from bayesrv.solve import jit
 
-VARIANCES = np.array(
+_LOCAL = TYPICAL[1:] * np.array(
     list(
         itertools.product(4.0 ** np.arange(-3, 2), 4.0 ** np.arange(-3, 2), 6.0 ** np.arange(-2, 2))
     )
-) * np.array(TYPICAL[1:])
-"""(trial, 3): those of the mesoscale, of convection and of a cell's own error that are tried."""
+)
+_GRADIENTS = np.array([0.01, 0.05, 0.25])
+"""SDs of the wind's gradients in m/s a km, from those of a calm day to those of a typhoon."""
+VARIANCES = np.repeat(_LOCAL, _GRADIENTS.size, axis=0)
+"""(trial, 3): those of the mesoscale, of convection and of a cell's own error that are tried, each
+with every gradient."""
 _WIND_SD = 30.0
 """Prior SD, m/s, of each component of the constant wind."""
+FALL_MARGIN = 2.0
+"""The prior SD of the fall speed is widened so many times, since its error would bias a sector."""
 _REGION_KM = 40.0
 """Cells this near each other are likely to share the doubt about their fold."""
 _DISC_POINTS = 128
@@ -66,7 +73,7 @@ def _fit_layer(cells: LayerCells, centre: Float[Array, " 3"], radius: Float[Arra
     def by_component(term: Array) -> Array:
         return term.reshape(*term.shape[:-1], 2, _DISC_POINTS).mean(axis=-1)
 
-    # The constant stands for the synoptic term, whose large variance would cost precision.
+    # The synoptic term itself is left out, since its large variance would cost precision.
     among = jax.tree.map(
         lambda x: x * used * used[:, None], covariance_terms(cells.places, cells.places, 0)
     )
@@ -76,27 +83,39 @@ def _fit_layer(cells: LayerCells, centre: Float[Array, " 3"], radius: Float[Arra
     within = jax.tree.map(
         lambda x: by_component(by_component(x).T), covariance_terms(disc, disc, 0)
     )
+    among = among._replace(fixed=FALL_MARGIN**2 * among.fixed)
     apart = jnp.linalg.norm(position[:, None] - position, axis=-1)
     fold_sd = jnp.asarray(cells.fold_sd)
     folds = jnp.outer(fold_sd, fold_sd) * jnp.exp(-apart / _REGION_KM)
-    beams, eye = direction[:, :2] * used[:, None], jnp.eye(2, dtype=velocity.dtype)
+    # The linear field is its value at the centre, and its change from there to the edge.
+    level, offset = direction[:, :2] * used[:, None], (position - centre)[:, :2] / radius
+    beams = jnp.column_stack([level, level * offset[:, :1], level * offset[:, 1:]])
+    at_centre = jnp.eye(2, 6, dtype=velocity.dtype)
 
     def krige(variances: Array) -> Trials:
         eddies, own = (TYPICAL[0], variances[0], variances[1]), variances[2] * cells.error
         root = jnp.linalg.cholesky(among.total(*eddies) + folds + jnp.diag(jnp.where(used, own, 1)))
         columns = jnp.column_stack([velocity, beams, across.total(*eddies)])
-        data, design, cross = jnp.split(solve_triangular(root, columns, lower=True), [1, 3], axis=1)
-        precision = design.T @ design + eye / _WIND_SD**2
-        spread = jnp.linalg.inv(precision)
-        constant = spread @ design.T @ data
-        residual, left = data - design @ constant, eye - cross.T @ design
-        misfit = jnp.sum(residual**2) + jnp.sum(constant**2) / _WIND_SD**2
-        volume = jnp.log(jnp.diag(root)).sum() + jnp.log(jnp.linalg.det(precision)) / 2
-        covariance = within.total(*eddies) - cross.T @ cross + left @ spread @ left.T
-        return Trials(-misfit / 2 - volume, (constant + cross.T @ residual)[:, 0], covariance)
+        data, design, cross = jnp.split(solve_triangular(root, columns, lower=True), [1, 7], axis=1)
+        left = at_centre - cross.T @ design
+
+        def with_gradient(gradient: Array) -> Trials:
+            prior_sd = jnp.where(jnp.arange(6) < 2, _WIND_SD, gradient * radius)
+            precision = design.T @ design + jnp.diag(prior_sd**-2)
+            lower = jnp.linalg.cholesky(precision)
+            linear = cho_solve((lower, True), design.T @ data)
+            residual = data - design @ linear
+            misfit = jnp.sum(residual**2) + jnp.sum((linear[:, 0] / prior_sd) ** 2)
+            volume = jnp.log(jnp.diag(root)).sum() + jnp.log(jnp.diag(lower) * prior_sd).sum()
+            unseen = within.total(*eddies) - cross.T @ cross
+            covariance = unseen + left @ cho_solve((lower, True), left.T)
+            return Trials(-misfit / 2 - volume, (linear[:2] + cross.T @ residual)[:, 0], covariance)
+
+        return jax.lax.map(with_gradient, jnp.asarray(_GRADIENTS, velocity.dtype))
 
     with jax.default_matmul_precision("highest"):
-        return jax.lax.map(krige, jnp.asarray(VARIANCES, velocity.dtype))
+        trials = jax.lax.map(krige, jnp.asarray(_LOCAL, velocity.dtype))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trials)
 
 
 fit_layer = jit(_fit_layer)

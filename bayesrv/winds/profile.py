@@ -22,8 +22,8 @@ SURE = 0.95
 _SECTORS, _RINGS = 24, 4
 _CELLS = _SECTORS * _RINGS
 _FEWEST_GATES, _FEWEST_CELLS = 3, 3
-_LOG_VARIANCE_SD = np.log(10.0)
-"""Prior SD of the log of each variance about the typical one."""
+_USUAL, _LOG_VARIANCE_SD = np.array(TYPICAL[1:]) / 4, np.log(10.0)
+"""The prior of the log of each variance. Most layers are calmer than the weather that folds."""
 _ALIKE_KM = 1.0
 """Layers this far apart have eddies of much the same strength."""
 _UNDETERMINED_SD = 5.0
@@ -147,7 +147,7 @@ def _weights(log_evidence: np.ndarray, heights: np.ndarray, thickness: float) ->
     log_evidence = np.where(failed, np.nanmin(log_evidence, axis=1, keepdims=True), log_evidence)
     shared = thickness / (2 * _ALIKE_KM) * np.exp(-np.abs(heights[:, None] - heights) / _ALIKE_KM)
     np.fill_diagonal(shared, 1)
-    log_prior = -np.sum(np.log(VARIANCES / TYPICAL[1:]) ** 2, axis=1) / (2 * _LOG_VARIANCE_SD**2)
+    log_prior = -np.sum(np.log(VARIANCES / _USUAL) ** 2, axis=1) / (2 * _LOG_VARIANCE_SD**2)
     return softmax(np.where(failed, -np.inf, log_prior + shared @ log_evidence), axis=1)
 
 

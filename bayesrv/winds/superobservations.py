@@ -69,6 +69,7 @@ def superobservations(
 
     Values with a `period` are averaged on the circle, and a power in dB in linear units.
     """
+    is_stated = sd is not None
     sd, correlations, common = _errors(grid, values, sd, period)
     parts = blocks.split(values)
     known = np.isfinite(parts)
@@ -93,7 +94,8 @@ def superobservations(
             mean + np.log(gain) / _NEPERS,
             weight * np.nan_to_num(linear / gain[..., None, None]),
         )
-        # An estimate is unbiased either in dB or in linear units, and it is not known which.
+    if is_power and is_stated:
+        # A measured power is unbiased in linear units, but one with an SD in dB may be so in dB.
         bias = _NEPERS / 2 * np.sum(weight * sd**2, axis=(2, 3)) * (1 - 1 / np.maximum(count, 1))
     variance = _variance(weight * sd, correlations, common) + bias**2
     return Superobservations(mean, np.where(count > 0, np.sqrt(variance), np.nan), spread, count)

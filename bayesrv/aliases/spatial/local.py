@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import expit, logit
 
-from bayesrv.aliases.field.gates import AT_REST, Stencil, continuity, settle, support
+from bayesrv.aliases.field.gates import AT_REST, HALO, Stencil, continuity, settle, support
 from bayesrv.aliases.spatial.grid import Grid, wrap
 from bayesrv.aliases.spatial.speckle import speckle_probability
 
@@ -15,7 +15,7 @@ _OFFSETS = np.array([(i, j) for i in range(-2, 3) for j in range(-2, 3) if i or 
 _SCALES = 0.5 * 1.5 ** np.arange(9)
 _LINKS = np.array([0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998])
 _PAIRS_FITTED = 1500
-_LEAST_NOISE, _LEAST_LINK = 2e-3, 0.4
+_LEAST_NOISE, _CAUTION = 2e-3, 0.8
 # An interval this many scales of continuity wide has room to tell rough weather from noise.
 _ROOMY = 50
 _LARGEST_CORE = 800
@@ -88,9 +88,15 @@ def pool(sweep: Sweep) -> Local:
 
     # The fitted link is diluted by the sweep's noise, so that of its echo is higher. But it stays
     # short of certain, or a shear line would look like noise.
-    # Archived velocities without any link are noise, which only a link can show gate by gate.
-    link = np.clip(4 * np.asarray(stencil.link), _LEAST_LINK * bool(sweep.modulus), 0.8)
-    cautious = stencil._replace(link=link.astype(np.float32))
+    cautious = stencil._replace(link=np.minimum(4 * np.asarray(stencil.link), np.float32(_CAUTION)))
+    echo_share = 0.5
+    if sweep.modulus and grid.is_staring and grid.shape[0] > HALO:
+        # Gates along a ray may share samples, and so be alike in noise too. In a fixed beam, only
+        # an echo lasts from ray to ray, and the fitted link is the share of such gates.
+        lasting = _OFFSETS[:, 0] != 0
+        echo_share = float(np.clip(np.asarray(stencil.link)[lasting].max(), 0.01, echo_share))
+        link = np.full(lasting.shape, _CAUTION, np.float32)
+        cautious = cautious._replace(link=link, weight=lasting.astype(np.float32))
     near = evidence(sweep.likelihood * sweep.signal, cautious)
     belief, log_factor = _weigh(sweep.likelihood, near)
     if sweep.span < _ROOMY * np.sqrt(np.min(stencil.variance)):
@@ -101,7 +107,7 @@ def pool(sweep: Sweep) -> Local:
     # The factor is raised to a power below one since the neighbours are not independent.
     log_factor = np.clip(0.6 * log_factor, -8, 12)
     count = grid.total(sweep.signal, 7)
-    share = np.full(grid.shape, 0.5, np.float32)
+    share = np.full(grid.shape, echo_share, np.float32)
     for _ in range(4):
         weather = sweep.signal * expit(log_factor + logit(share))
         share = np.clip((grid.total(weather, 7) + 0.3) / (count + 0.5), 0.01, 1 - _LEAST_NOISE)

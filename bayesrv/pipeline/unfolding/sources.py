@@ -88,8 +88,9 @@ def _joined(sources: Sequence[Any]) -> xr.DataTree:
     if len(volumes) == 1:
         return volumes[0]
     sites = np.array([site_of(volume)[:2] for volume in volumes], float)
+    is_moving = any(TRACK["latitude"] in sweep for sweep in sweeps_of(volumes[0]))
     for source, site in zip(sources, sites, strict=True):
-        if np.any(np.abs(site - sites[0]) > _SAME_SITE):
+        if not is_moving and np.any(np.abs(site - sites[0]) > _SAME_SITE):
             first, other = describe_source(sources[0]), describe_source(source)
             raise BayesrvError(f"{other}: is from another site than {first}, so they are no volume")
     sweeps = [sweep for volume in volumes for sweep in sweeps_with_carrier(volume)]
