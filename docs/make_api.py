@@ -21,9 +21,9 @@ input that was used in part gives a `BayesrvWarning`. The release is `__version_
 [Which inversion to use](choosing.md) leads to the method behind each function.
 """
 GROUPS = {
-    "Files and sweeps": "invert dealias screen doppler_spectra save open_iq load_model",
+    "Files and sweeps": "invert dealias kdp screen doppler_spectra save open_iq load_model",
     "Inversions of arrays": "invert_moments invert_power fit_acf invert_spectrum dealias_spectra "
-    "alias_posterior",
+    "invert_phase alias_posterior",
     "Results": "Posterior Status spectrum_moments spectrum_peaks sample",
     "Schedules and inputs": "Schedule predict_errors best_schedule average_powers estimate_acf",
     "Errors": "BayesrvError BayesrvWarning",

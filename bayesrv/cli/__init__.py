@@ -29,6 +29,7 @@ _COMMANDS = (
     "screen",
     "wind",
     "average",
+    "kdp",
     "plot",
     "spectrum",
 )

@@ -21,8 +21,11 @@ from bayesrv.radar.echo import SPEED_OF_LIGHT
 from bayesrv.radar.schedule import Schedule
 
 FORMAT = 1
-SCREENED = ("SNRH", "DBZH", "VRADH", "WRADH", "ZDR", "PHIDP", "RHOHV")
-"""The fields whose SD `screen` can limit."""
+SCREENED = (
+    *("SNRH", "DBZH", "VRADH", "WRADH", "ZDR", "PHIDP", "RHOHV"),
+    *("KDP", "PHIDP_FIT", "PIA", "DBZHC", "ZDRC"),
+)
+"""The fields whose SD a model file can limit."""
 ARRAY_ROLES = (
     *("iq", "i", "q", "pulse_time", "intervals", "prf", "frequency", "wavelength", "tx_phase"),
     *("range", "first_gate", "gate_spacing", "azimuth", "elevation", "noise_power", "dbz0"),
@@ -61,6 +64,9 @@ class Model:
         echo_probability, floor_probability, clutter_probability: that a gate has each.
         gas_attenuation: whether to correct the reflectivity for a standard atmosphere's gases, or
             their two-way loss in dB a km.
+        alpha, alpha_sd, beta, beta_sd: the priors of `kdp` for the attenuation and the
+            differential attenuation in rain, in dB for each degree of phase.
+        freezing_level: the height of 0 C above sea level.
     """
 
     name: str
@@ -99,6 +105,11 @@ class Model:
     floor_probability: float | None = None
     clutter_probability: float | None = None
     gas_attenuation: bool | float | None = None
+    alpha: float | None = None
+    alpha_sd: float | None = None
+    beta: float | None = None
+    beta_sd: float | None = None
+    freezing_level: float | None = None
 
 
 ModelLike = Model | str | os.PathLike[str]
@@ -315,6 +326,13 @@ _KEYS: dict[str, dict[str, tuple[str, _Reader]]] = {
         "echo_probability": ("echo_probability", _number(low=0.001, high=0.999)),
         "floor_probability": ("floor_probability", _number(low=1e-9, high=0.999)),
         "clutter_probability": ("clutter_probability", _number(low=0.001, high=0.999)),
+    },
+    "attenuation": {
+        "alpha_db_per_deg": ("alpha", _number(low=0, high=10)),
+        "alpha_sd_db_per_deg": ("alpha_sd", _number(low=0, high=10)),
+        "beta_db_per_deg": ("beta", _number(low=0, high=10)),
+        "beta_sd_db_per_deg": ("beta_sd", _number(low=0, high=10)),
+        "freezing_level_m": ("freezing_level", _number(low=-1e3, high=1e4)),
     },
     "screen": {"min_prob": ("min_prob", _number(low=0, high=1)), "max_sd": ("max_sd", _limits)},
     "arrays": {"axes": ("axes", _axes)} | {role: (f"array_{role}", _text) for role in ARRAY_ROLES},

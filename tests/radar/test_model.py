@@ -106,7 +106,7 @@ def test_a_model_means_the_same_however_it_is_saved(tmp_path, saved):
         ("[priors]\nshape = 'square'", 'shape in .priors. must be "free" or "gaussian"'),
         ("[priors]\nclutter = 'no'", "must be true or false"),
         ("[screen]\nmin_prob = 95", "min_prob in .screen. must be from 0 to 1"),
-        ("[screen]\nmax_sd = { KDP = 1 }", "max_sd in .screen. .*kdp"),
+        ("[screen]\nmax_sd = { LDR = 1 }", "max_sd in .screen. .*ldr"),
         ("[radar]\npolarisation = 'dual'", 'must be "single" or "simultaneous" or "alternating"'),
         ("[radar]\nphidp_offset_deg = -9999", "must be from -360 to 360"),
         ("[schedule]\nintervals_us = 1000\npulses = 8", "needs wavelength_cm"),

@@ -1,0 +1,1 @@
+"""KDP and attenuation for sweeps: finding their fields, and adding ours."""
