@@ -172,13 +172,12 @@ def _separator(lines: Sequence[str]) -> str:
     """What parts the cells in most rows of numbers; empty for white space."""
     uncommented = [line.partition("#")[0] for line in lines]
 
-    def count(separator: str) -> tuple[int, bool]:
+    def count(separator: str) -> tuple[int, bool, int]:
         rows = [_cells(line, separator) for line in uncommented]
-        return sum(len(row) > 2 and _is_data(row) for row in rows), any(
-            map(_names_columns, rows[:30])
-        )
+        widths = [len(row) for row in rows if _is_data(row)]
+        # A table of heights and temperatures has only two columns.
+        return sum(n > 2 for n in widths), any(map(_names_columns, rows[:30])), len(widths)
 
-    # In a table of two columns, only the headings can tell.
     return max((";", "\t", "|", ",", ""), key=count)
 
 

@@ -28,7 +28,7 @@ class Coefficients(NamedTuple):
 BANDS = {
     "S": (0.075, 0.15, Coefficients(0.022, 0.009, 0.003, 0.001)),
     "C": (0.0375, 0.075, Coefficients(0.09, 0.025, 0.02, 0.009)),
-    "X": (0.025, 0.0375, Coefficients(0.27, 0.05, 0.042, 0.011)),
+    "X": (0.025, 0.0375, Coefficients(0.27, 0.04, 0.042, 0.011)),
 }
 """The shortest and longest wavelength of each band, and its priors."""
 

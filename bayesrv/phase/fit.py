@@ -114,9 +114,10 @@ def _solve(model: _Model, rays: Rays, prior: Prior, wavelength: ArrayLike) -> tu
     measured = jnp.where(used, rays.phase - mean_path - usual.backscatter_mean, 0)
     mean, variance, both, surprise = smoothed = smooth(chain, measured, rays.system_sd)
     kdp_variance = slow**2 * variance[SLOW] + fast**2 * variance[FAST] + 2 * slow * fast * both
+    kdp = usual.mean + slow * mean[SLOW] + fast * mean[FAST]
     return Fit(
-        kdp=usual.mean + slow * mean[SLOW] + fast * mean[FAST],
-        kdp_variance=jnp.maximum(kdp_variance, 1e-8) + (prior.roughness * usual.mean) ** 2,
+        kdp=kdp,
+        kdp_variance=jnp.maximum(kdp_variance, 1e-8) + (prior.roughness * kdp) ** 2,
         propagation=mean_path + mean[PATH],
         propagation_variance=variance[PATH],
         backscatter=usual.backscatter_mean + bump * mean[BACKSCATTER],

@@ -28,33 +28,33 @@ class Prior(NamedTuple):
     Lengths are in km, and floors in degrees a km at a wavelength of 10 cm.
     """
 
-    slow_share: float = 0.4
-    fast_share: float = 0.25
+    slow_share: float = 1.5
+    fast_share: float = 0.31
     """Of the KDP of average rain."""
-    hail_share: float = 0.7
+    hail_share: float = 0.6
     """What is added to `fast_share` where the reflectivity may be that of hail."""
-    hail_dbz: float = 52.0
+    hail_dbz: float = 52.6
     """Past this, more reflectivity brings no more KDP."""
-    rain_floor: float = 0.02
-    ice_floor: float = 0.15
-    slow_length: float = 15.0
-    fast_length: float = 2.0
-    backscatter_length: float = 2.0
-    backscatter_sd: float = 3.0
+    rain_floor: float = 0.0042
+    ice_floor: float = 0.06
+    slow_length: float = 13.0
+    fast_length: float = 7.5
+    backscatter_length: float = 5.2
+    backscatter_sd: float = 1.9
     """Degrees, in big drops and hail."""
-    backscatter_floor: float = 0.5
+    backscatter_floor: float = 0.21
     """Degrees, anywhere."""
-    backscatter_mixture: float = 30.0
+    backscatter_mixture: float = 12.0
     """Degrees for each unit of 1 - RhoHV: mixed scatterers differ in their phase."""
-    window: float = 4.0
+    window: float = 3.0
     """Over which the data rescale the amplitudes."""
-    slow_firmness: float = 0.1
-    fast_firmness: float = 0.3
-    backscatter_firmness: float = 0.3
+    slow_firmness: float = 0.05
+    fast_firmness: float = 0.11
+    backscatter_firmness: float = 0.77
     """The starting amplitudes count as this many independent measurements of them."""
     dbz_length: float = 0.25
     """Over which the reflectivity is smoothed."""
-    roughness: float = 0.1
+    roughness: float = 0.06
     """The share of KDP that changes from gate to gate, which the phase cannot show."""
 
 

@@ -16,6 +16,8 @@ _GATE_MULTIPLE = 128
 """Rays are padded to a multiple of this, so that files of one radar share their compiled code."""
 _USUAL_DBZ_NOISE, _USUAL_ZDR_NOISE = 1.5, 0.5
 _RAIN_DBZ = 30.0
+_DRIFT_SCATTER = 0.1
+"""The share by which one ray's drift may differ from the common one in a gate."""
 _BRIDGED = 2e3
 """Metres of gates without a usable phase that still get a KDP, if weather lies on both sides."""
 
@@ -68,14 +70,15 @@ def retrieve(
     change, doubt = system.drift(steps, rise, scan.ranges)
     drift = np.cumsum(change) - np.cumsum(change)[-1]
     # Nearer than where the drift could be followed, the system phase is not known.
-    phase = np.where(np.arange(change.size) < np.argmax(doubt > 0), np.nan, scan.phase - drift)
+    phase = np.where(np.arange(change.size) < np.argmax(change != 0), np.nan, scan.phase - drift)
     start, start_sd = system.system_phase(phase, np.isfinite(steps + phase), rise, period)
     ice = melting.ice_probability(scan.height)
     ice = np.maximum(ice, UNKNOWN_ICE) if freezing_level is None else np.where(ice < 0.01, 0, ice)
 
     given = {"phidp": phase, "phidp_sd": scan.phase_sd, "dbz": dbz, "rhohv": scan.rhohv, "ice": ice}
     found = _in_blocks(given, scan, period, start, start_sd, advance)
-    kdp_sd = np.hypot(found.kdp_sd, doubt / (2e-3 * np.gradient(scan.ranges)))
+    drift_sd = np.hypot(doubt, _DRIFT_SCATTER * change)
+    kdp_sd = np.hypot(found.kdp_sd, drift_sd / (2e-3 * np.gradient(scan.ranges)))
     # A ray without a usable phase has gained none, give or take what its echo would as rain.
     path = np.nan_to_num(found.phase)
     path_sd = np.where(np.isnan(found.phase), np.cumsum(rise, axis=-1), found.phase_sd)

@@ -71,21 +71,24 @@ def drift(steps: np.ndarray, rise: np.ndarray, ranges: np.ndarray) -> tuple[np.n
     weakest = rises <= np.nanmedian(rises, axis=0)
     rain = np.nanmean(np.where(weakest, rises, np.nan), axis=0)
     excess = np.where(weakest, steps[:, near] - rises, np.nan)
+    noise = np.nanstd(excess, axis=0) / np.sqrt(weakest.sum(axis=0))
     # A mean between the deciles is as safe as a median, and finer than the phase's rounding.
     excess = np.nanmean(np.clip(excess, *np.nanpercentile(excess, [10, 90], axis=0)), axis=0)
 
     km = np.gradient(ranges)[near] / 1e3
     width = max(round(_DRIFT_WINDOW / 1e3 / km.mean()), 3)
     slope, usual = (uniform_filter1d(x / km, width, mode="nearest") for x in (excess, rain))
-    is_steep = (np.abs(slope) > 3 + 6 * usual) & (ranges[near] < ranges[near[0]] + 2e3)
+    is_steep = (np.abs(slope) > 3 + 6 * usual + 3 * noise / km) & (
+        ranges[near] < ranges[near[0]] + 2e3
+    )
     if not is_steep.any():
         return change, doubt
-    is_flat = np.abs(slope) < 0.2 + usual / 2
+    is_flat = np.abs(slope) < 0.2 + usual / 2 + np.median(noise / km) / width
     stays_flat = uniform_filter1d(1.0 * is_flat, width, origin=-(width // 2)) > 0.99
     ends = np.flatnonzero(stays_flat & (np.arange(near.size) > np.argmax(is_steep)))
     inside = slice(near[0], near[ends[0] if ends.size else -1] + 1)
     change[inside] = np.interp(ranges[inside], ranges[near], excess)
-    doubt[inside] = np.interp(ranges[inside], ranges[near], np.hypot(rain, excess / 10))
+    doubt[inside] = np.interp(ranges[inside], ranges[near], rain)
     return change, doubt
 
 

@@ -129,6 +129,9 @@ def _ray(rng, band, km, ends_in_ice):
         for _ in range(3)
     )
     hail *= wet
+    # Real drops are not gamma distributed: sorting by size adds up to 3 dB at the same KDP.
+    sorting = 10 ** (rng.uniform(0, 0.3) * wander(rng.uniform(0.5, 2.5)))
+    drops = drops._replace(z_h=sorting * drops.z_h, z_v=sorting * drops.z_v)
     z_h = wet * drops.z_h + hail + snow + 1e-6
     z_v = wet * drops.z_v + hail + snow / 1.1 + 1e-6
     stones = hail / z_h

@@ -1,1 +1,1 @@
-"""KDP and attenuation: ``python -m tests.benchmarks.kdp`` gives docs/accuracy/kdp.md its figures."""
+"""KDP and attenuation: ``python -m tests.benchmarks.kdp`` measures docs/accuracy/kdp.md."""

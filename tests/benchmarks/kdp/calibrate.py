@@ -1,7 +1,7 @@
-"""Fit the constants of `bayesrv.phase.prior.Prior`, and print them. It takes four minutes.
+"""Fit the constants of `bayesrv.phase.prior.Prior`, and print them. It starts from them.
 
 The loss is minus the log density of the true KDP under each gate's estimate and SD, with Student's
-t of 8 degrees of freedom, so that a few wild gates do not set the errors of all. Half of its weight
+t of 16 degrees of freedom, so that a few wild gates do not set the errors of all. Half of its weight
 is on strong echo. The benchmark and the tests use other seeds.
 """
 
@@ -13,7 +13,7 @@ from bayesrv.phase.profile import UNKNOWN_ICE, Measured, invert_rays
 from tests.phase.storms import storm
 
 _FIRST_SEED = 1000
-_RESOLUTION = 0.01
+_RESOLUTION = 0.02
 """Degrees a km at 10 cm, under which an error is of no interest."""
 # Band, noise, gate length, whether the melting layer is known, and whether RhoHV is.
 _CASES = [
@@ -40,8 +40,10 @@ def loss(prior, data):
         found = invert_rays(measured, *radar, prior)
         unit = 0.1 / truth.wavelength
         variance = (np.asarray(found.sd) / unit) ** 2 + _RESOLUTION**2
-        squares = ((np.asarray(found.estimate) - truth.kdp) / unit) ** 2 / variance
-        score = np.log(variance) / 2 + 4.5 * np.log1p(squares / 6)
+        squares = (
+            ((np.asarray(found.estimate) - truth.kdp) / unit) ** 2 + _RESOLUTION**2
+        ) / variance
+        score = np.log(variance) / 2 + 8.5 * np.log1p(squares / 14)
         # Chosen by the reflectivity: a choice by the true KDP would bias the fit.
         strong = truth.echo & (truth.true_dbz > 38)
         total += [np.nanmean(score[truth.echo]), np.nanmean(score[strong])]
@@ -51,11 +53,11 @@ def loss(prior, data):
 def main():
     data, prior = list(cases()), Prior()
     best = loss(prior, data)
-    for step in (0.6, 0.45, 0.3, 0.2):
+    for step in (0.4, 0.25):
         for name in Prior._fields:
             start, size = getattr(prior, name), step / 15 if name == "hail_dbz" else step
             for sign in (1, -1):
-                trial = prior._replace(**{name: start * np.exp(sign * size)})
+                trial = prior._replace(**{name: float(start * np.exp(sign * size))})
                 if (value := loss(trial, data)) < best - 2e-4:
                     prior, best = trial, value
                     break
