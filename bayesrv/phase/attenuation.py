@@ -66,7 +66,7 @@ _NOISE_GATES = 31
 
 def coefficients_at(wavelength: float) -> Coefficients | None:
     """The priors of the band that holds `wavelength`, in metres; None outside S, C and X band."""
-    return next((x for low, high, x in BANDS.values() if low <= wavelength <= high), None)
+    return next((x for low, high, x in BANDS.values() if low <= wavelength < high), None)
 
 
 def attenuation(
@@ -92,10 +92,11 @@ def attenuation(
         second += (gained**2 + np.maximum.accumulate(phase_sd * is_rain, axis=-1) ** 2) / _LEVELS
 
     # Hail absorbs without turning the phase, and so do drops that are seen from below. The phase
-    # that average rain of their reflectivity would have given stands for that doubt.
+    # that average rain of their reflectivity would have given stands for that doubt. Rain
+    # itself may have as little as half of it.
     corrected = np.nan_to_num(dbz, nan=-50.0) + alpha * first
     as_rain = rise_in_rain(np.minimum(corrected, 60), ranges, wavelength)
-    unseen = (corrected > _HAIL_DBZ) * np.maximum(as_rain - rise, 0) * _HAIL_SHARE
+    unseen = (corrected > _HAIL_DBZ) * np.maximum(as_rain - 2 * rise, 0) * _HAIL_SHARE
     unseen += as_rain * np.sin(np.radians(elevation))[:, None] ** 2
     unseen *= 1 - melting.ice_probability(height)
     variance = np.maximum(second - first**2, 0) + np.cumsum(unseen, axis=-1) ** 2

@@ -146,7 +146,7 @@ def _refined(
     return _Model(
         scales=(sums[:3] + firmness) / (sums[3:] + firmness),
         weight=jnp.minimum(model.weight * _SURPRISE**2 / (found.surprise**2 + 1e-9), 1),
-        attenuation=alpha * jnp.maximum(in_rain, 0),
+        attenuation=jnp.maximum(in_rain, 0) * alpha,
     )
 
 

@@ -193,7 +193,7 @@ def _invert_block(
     measured: Measured, ranges: Array, wavelength: ArrayLike, period: ArrayLike, prior: Prior
 ) -> PhaseProfile:
     measured = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, jnp.nan), measured)
-    step = jnp.broadcast_to(jnp.gradient(ranges)[:, None] / 1e3, measured.phase.shape)
+    step = jnp.broadcast_to(jnp.asarray(jnp.gradient(ranges))[:, None] / 1e3, measured.phase.shape)
     is_known = jnp.isfinite(measured.system_phase)
     offset = jnp.nan_to_num(measured.system_phase)
 
@@ -219,10 +219,9 @@ def _invert_block(
     total, count = window_sums(3.0, lack, 1.0 * has_rhohv)
     rhohv = 1 - (total + 1e-3 * _USUAL_DECORRELATION) / (count + 1e-3)
     rays = Rays(phase - start, noise * shared, dbz, rhohv, unknown, measured.ice, step, system_sd)
-    alpha = sum(
-        jnp.where((low <= wavelength) & (wavelength < high), band.alpha, 0)
-        for low, high, band in BANDS.values()
-    )
+    shortest, longest, alphas = np.array([(*band[:2], band[2].alpha) for band in BANDS.values()]).T
+    in_band = jnp.less_equal(shortest, wavelength) & jnp.less(wavelength, longest)
+    alpha = jnp.where(in_band, alphas, 0).sum().astype(step.dtype)
     return _profile(fit(rays, prior, wavelength, alpha), rays, ranges, offset + start, noise)
 
 

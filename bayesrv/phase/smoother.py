@@ -69,16 +69,16 @@ def smooth(chain: Chain, measured: Gates, system_sd: Float[Array, " ray"]) -> Sm
         mean = before.mean + _times(before.covariance, gradient)
         # Columns of the covariance of the state with the five quantities that are reported.
         cross = _to_centre(gate, before.covariance)
-        pulled = sum(cross[:, k, None] * curvature[k] for k in range(5))
+        pulled = _times(cross.swapaxes(0, 1)[:, :, None], curvature)
         prior = _to_centre(gate, cross.swapaxes(0, 1))
-        variance = jnp.stack([prior[k, k] for k in range(5)]) - sum(
-            pulled[:, k] * cross[:, k] for k in range(5)
-        )
+        explained = _times(pulled.swapaxes(0, 1), cross.swapaxes(0, 1))
+        variance = jnp.stack([prior[k, k] for k in range(5)]) - explained
         both = prior[SLOW, FAST] - _times(pulled[SLOW], cross[FAST])
         return carry, (_to_centre(gate, mean), jnp.maximum(variance, 0), both, surprise)
 
     end = jnp.zeros_like(past.mean[0]), jnp.zeros_like(past.covariance[0])
-    mean, variance, both, surprise = jax.lax.scan(backward, end, (chain, past), reverse=True)[1]
+    found: tuple[Array, ...] = jax.lax.scan(backward, end, (chain, past), reverse=True)[1]
+    mean, variance, both, surprise = found
     return Smoothed(mean.swapaxes(0, 1), variance.swapaxes(0, 1), both, surprise)
 
 
@@ -101,7 +101,7 @@ def covariance_of(
         return (curvature, later), _times(later, cross)
 
     end = jnp.zeros_like(past.covariance[0]), jnp.zeros((5, *slow.shape), slow.dtype)
-    upper = jax.lax.scan(backward, end, (chain, past, index, slow, fast), reverse=True)[1]
+    upper: Array = jax.lax.scan(backward, end, (chain, past, index, slow, fast), reverse=True)[1]
     return jnp.where((index[:, None] <= index)[..., None], upper, upper.swapaxes(0, 1))
 
 

@@ -31,7 +31,7 @@ def unwrap(
     `rise` is the degrees by which the phase may well rise in each gate. The path starts within
     about `start_sd` of zero.
     """
-    width = period / BINS
+    width = jnp.asarray(period) / BINS
     centres = width * jnp.arange(BINS, dtype=phase.dtype)[:, None]
     spread = variance + _SLACK**2
 

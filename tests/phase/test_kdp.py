@@ -183,5 +183,6 @@ def test_a_sounding_may_be_a_table_and_must_reach_the_level(sweep):
 @pytest.mark.slow
 @pytest.mark.parametrize("radar", ["JMA", "Corozal"])
 def test_hidden_stretches_of_measured_rain_are_predicted(data, radar):
-    phase, slope, weak = measured.hidden_figures(measured.lowest_sweep(data, radar))
-    assert 0.8 < phase.value < 0.98 and 0.8 < slope.value < 0.98 and weak.value < 0.01
+    phase, narrower, slope, weak = measured.hidden_figures(measured.lowest_sweep(data, radar))
+    assert phase.value > 0.8 and narrower.value < 0.98
+    assert 0.8 < slope.value < 0.98 and weak.value < 0.01

@@ -35,6 +35,7 @@ from bayesrv.radar.model import Model, ModelLike, load_model, parse_model
 
 _NEXRAD_WAVELENGTH = 0.107
 """Level II files state none, but every WSR-88D is within 7% of this."""
+_OWN_OPTIONS = '{"command": "kdp"'
 _SYSTEM_PHASE_ATTRS = {"long_name": "differential phase of the radar itself", "units": "degrees"}
 
 
@@ -136,9 +137,8 @@ def kdp(
         **(coefficients[0]._asdict() if coefficients[0] else {}),
     }
     # What an earlier command recorded of itself stays.
-    attrs = {"bayesrv_model": "", "bayesrv_options": json.dumps({"command": "kdp", **record})}
-    attrs |= {**volume.attrs, "bayesrv_kdp": json.dumps(record)}
-    if json.loads(str(volume.attrs.get("bayesrv_options") or "{}")).get("command") == "kdp":
+    attrs: dict[Any, Any] = {"bayesrv_model": "", **volume.attrs, "bayesrv_kdp": json.dumps(record)}
+    if str(attrs.get("bayesrv_options", _OWN_OPTIONS)).startswith(_OWN_OPTIONS):
         attrs["bayesrv_options"] = json.dumps({"command": "kdp", **record})
     if model is not None and not attrs["bayesrv_model"]:
         attrs["bayesrv_model"] = setup.text

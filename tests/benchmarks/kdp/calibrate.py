@@ -1,8 +1,8 @@
-"""Fit the constants of `bayesrv.phase.prior.Prior`, and print them. It starts from them.
+"""Fit the constants of `bayesrv.phase.prior.Prior`, from their present values, and print them.
 
-The loss is minus the log density of the true KDP under each gate's estimate and SD, with Student's
-t of 16 degrees of freedom, so that a few wild gates do not set the errors of all. Half of its weight
-is on strong echo. The benchmark and the tests use other seeds.
+The loss is minus the log density of the true KDP under each gate's estimate and SD. The density is
+Student's t with 16 degrees of freedom, so that a few wild gates do not set the errors of all. Half
+of the weight is on strong echo. The benchmark and the tests use other seeds.
 """
 
 import jax.numpy as jnp

@@ -62,6 +62,12 @@ def hidden_figures(sweep):
     chosen &= np.isfinite(miss).all(-1)
     sd = np.sqrt(stretches(found["PHIDP_FIT_SD"]).mean(-1) ** 2 + noise / size)
     yield coverage("hidden phase covered", miss.mean(-1), sd, chosen)
+    # PHIDP_FIT_SD holds the doubt in the system phase, which cancels here. Taking out the ray's
+    # least variance removes that and some more.
+    variance = found["PHIDP_FIT_SD"] ** 2
+    own = stretches(variance - variance.where(variance["range"] > _FROM, np.inf).min("range"))
+    sd = np.sqrt(own.mean(-1).clip(0) + noise / size)
+    yield coverage("less the ray's common error", miss.mean(-1), sd, chosen)
     sd = np.sqrt(stretches(found["KDP_SD"]).mean(-1) ** 2 + noise / (4 * km @ km))
     yield coverage("hidden KDP covered", miss @ km / (2 * km @ km), sd, chosen)
     yield weak_figure(found)

@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 import pyart
 
-WINDOWS = (4, 6, 8, 10, 14, 20, 28)
+WINDOWS = [(size, passes) for size in (4, 6, 8, 10, 14, 20, 28) for passes in (1, 10)]
+"""Gates, and iterations: ten are the default, and smooth far more than the window says."""
 SMOOTHINGS = (1e-2, 1.0, 1e2)
 
 
@@ -24,7 +25,8 @@ def _filled(field):
 def vulpiani(truth, band, window):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return _filled(pyart.retrieve.kdp_vulpiani(_radar(truth), band=band, windsize=window)[0])
+        options = {"band": band, "windsize": window[0], "n_iter": window[1]}
+        return _filled(pyart.retrieve.kdp_vulpiani(_radar(truth), **options)[0])
 
 
 def maesaka(truth, smoothing=1.0):
