@@ -21,7 +21,7 @@ from bayesrv.phase.prior import Prior, expected
 from bayesrv.phase.smoother import BACKSCATTER, FAST, PATH, SLOW, SYSTEM, Chain, Smoothed, smooth
 from bayesrv.phase.windows import Gates, held, running_sum, window_sums
 
-_ROUNDS = 8
+_ROUNDS = 5
 _FIRST_SCALE = 9.0
 """The first round has three times the amplitudes, so that it takes no true rise for outliers."""
 _SURPRISE = 2.5

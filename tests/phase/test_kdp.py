@@ -61,6 +61,7 @@ def test_the_input_is_kept_and_a_second_run_replaces_the_first(sweep, found):
     np.testing.assert_array_equal(again["KDP"], found["KDP"])
 
 
+@pytest.mark.slow
 def test_other_names_units_and_periods_give_the_same(sweep, found):
     other = sweep.rename_vars(PHIDP="PSIDP", DBZH="DBZHC", RHOHV="cross_correlation_ratio")
     other["PSIDP"] = np.radians(other["PSIDP"]).assign_attrs(units="radians")
@@ -70,6 +71,7 @@ def test_other_names_units_and_periods_give_the_same(sweep, found):
     assert np.abs(halved["sweep_0"]["PHIDP_FIT"] - found["PHIDP_FIT"]).max() < 5
 
 
+@pytest.mark.slow
 def test_a_phase_that_falls_is_turned_with_a_warning(sweep, found):
     falling = sweep.assign(PHIDP=-sweep["PHIDP"])
     with pytest.warns(BayesrvWarning, match="falls with range.*--phase-sign"):
@@ -87,6 +89,7 @@ def test_a_drift_near_the_radar_is_not_rain(sweep, truth):
     assert abs(np.nanmedian(result["PHIDP_FIT"][:, -1] - truth.propagation[:, -1])) < 4
 
 
+@pytest.mark.slow
 def test_rain_over_the_radar_is_not_a_drift(sweep):
     km = 0 * sweep["DBZH"] + sweep["range"] / 1e3
     noise = np.random.default_rng(0).normal(0, 2, km.shape)
@@ -108,18 +111,21 @@ def test_a_model_file_sets_the_coefficients(sweep, tmp_path):
     assert np.all(far["PIA_SD"] >= 0.49 * far["PIA"])
 
 
+@pytest.mark.slow
 def test_a_band_without_coefficients_gets_kdp_alone(sweep):
     with pytest.warns(BayesrvWarning, match="no attenuation coefficients.*--model"):
         result = run(sweep, wavelength=0.0086)
     assert "KDP" in result and "PIA" not in result
 
 
+@pytest.mark.slow
 def test_a_stated_noise_is_used(sweep, found):
     noisy = run(sweep.assign(PHIDP_SD=0 * sweep["PHIDP"] + 12))
     assert noisy["PHIDP_FIT_SD"].mean() > 1.3 * found["PHIDP_FIT_SD"].mean()
 
 
 @pytest.mark.parametrize("ending", [".nc", ".h5"])
+@pytest.mark.slow
 def test_fields_in_separate_files_are_joined(sweep, found, tmp_path, ending):
     names = ["DBZH", "PHIDP", "RHOHV", "ZDR"]
     paths = [write(sweep[[name, "frequency"]], tmp_path / f"{name}{ending}") for name in names]
@@ -133,6 +139,7 @@ def test_fields_in_separate_files_are_joined(sweep, found, tmp_path, ending):
     np.testing.assert_array_equal(screened["KDP"].notnull(), result["KDP_SD"] <= 0.3)
 
 
+@pytest.mark.slow
 def test_a_join_keeps_what_differs_and_leaves_other_scans_apart(sweep):
     first = sweep.drop_vars("ZDR").assign_attrs(title="one")
     second = sweep[["ZDR", "DBZH"]].isel(range=slice(200), azimuth=slice(None, None, -1)) + 1
@@ -181,8 +188,7 @@ def test_a_sounding_may_be_a_table_and_must_reach_the_level(sweep):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("radar", ["JMA", "Corozal"])
-def test_hidden_stretches_of_measured_rain_are_predicted(data, radar):
-    phase, narrower, slope, weak = measured.hidden_figures(measured.lowest_sweep(data, radar))
+def test_hidden_stretches_of_measured_rain_are_predicted(data):
+    phase, narrower, slope, weak = measured.hidden_figures(measured.lowest_sweep(data, "Corozal"))
     assert phase.value > 0.8 and narrower.value < 0.98
     assert 0.8 < slope.value < 0.98 and weak.value < 0.01

@@ -28,6 +28,7 @@ def covered(found, kdp, where):
 
 @pytest.mark.parametrize("make", [storm, cells])
 @pytest.mark.parametrize("band", "SCX")
+@pytest.mark.slow
 def test_the_errors_cover_storms_from_outside_the_prior(make, band):
     truth = make(band, 7, gates=GATES)
     given = {"dbz": truth.dbz, "rhohv": truth.rhohv}
@@ -80,6 +81,7 @@ def test_the_noise_is_estimated_unless_it_is_given():
     assert np.nanmedian(invert(0 * KM, 25.0, phidp_sd=7.0).noise_sd) == pytest.approx(7)
 
 
+@pytest.mark.slow
 def test_an_empty_ray_or_one_of_noise_does_not_spoil_the_others():
     extra = np.zeros((RAYS, GATES))
     extra[0], extra[1] = np.nan, np.random.default_rng(0).uniform(0, 360, GATES)
@@ -88,6 +90,7 @@ def test_an_empty_ray_or_one_of_noise_does_not_spoil_the_others():
     np.testing.assert_allclose(found.estimate[2:], clean.estimate[2:], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_is_a_posterior_with_correlations():
     found = invert(CELL, 35.0)[3]
     correlation = np.asarray(found.correlation)

@@ -77,10 +77,10 @@ def on_speed():
     print(f"360 x 1000: {later:.1f} CPU s, {first:.1f} at first; Maesaka {theirs:.1f}")
 
     def along(gates):
-        fields = (np.resize(x, (128, gates)) for x in (truth.phase, truth.dbz, truth.rhohv))
+        fields = (np.resize(x, (64, gates)) for x in (truth.phase, truth.dbz, truth.rhohv))
         given = dict(zip(("phidp", "dbz", "rhohv"), fields, strict=True))
         given |= {"ranges": 250.0 * np.arange(1, gates + 1), "wavelength": truth.wavelength}
-        return _seconds(lambda: bayesrv.invert_phase(**given), 4)[1]
+        return _seconds(lambda: bayesrv.invert_phase(**given), 3)[1]
 
     print(f"4,000 gates take {along(4000) / along(400):.1f} times as long as 400")
 
