@@ -1,6 +1,7 @@
 """`kdp` and its command, on sweeps as users have them."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -192,3 +193,17 @@ def test_hidden_stretches_of_measured_rain_are_predicted(data):
     phase, narrower, slope, weak = measured.hidden_figures(measured.lowest_sweep(data, "Corozal"))
     assert phase.value > 0.8 and narrower.value < 0.98
     assert 0.8 < slope.value < 0.98 and weak.value < 0.01
+
+
+@pytest.mark.slow
+def test_a_result_of_invert_is_taken_with_its_errors():
+    ranges = np.arange(1e3, 41e3, 500)
+    rain = bayesrv.simulate.Echo(snr=25, velocity=5, width=2, phidp=2e-3 * ranges, rhohv=0.99)
+    schedule = bayesrv.load_model("tdwr4").schedule
+    where = {"ranges": ranges, "azimuth": [0, 1], "polarisation": "simultaneous"}
+    moments = bayesrv.invert(bayesrv.simulate.sweep(schedule, rain, **where))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*has no reflectivity")
+        tree = bayesrv.kdp(moments)
+    assert float(tree["sweep_0"]["KDP"].mean()) == pytest.approx(1, abs=0.15)
+    assert tree.attrs["bayesrv_options"] == moments.attrs["bayesrv_options"]
