@@ -9,6 +9,7 @@ measured as it is than folded.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from scipy import ndimage, sparse
 from bayesrv.aliases.spatial.grid import wrap
 from bayesrv.aliases.spatial.model import Candidates, resolve
 
+SURE = 0.9
+"""An alias less probable than this is in doubt."""
 _APART = 4.0
 """Prior SD in m/s of the distance between two peaks: fall speeds run from 0 to 9 m/s."""
 _AS_MEASURED = 3.0
@@ -83,6 +86,8 @@ def unfold_peaks(
             velocity[..., slot] = _pick(field.velocity, best)[..., 0]
             chance = _pick(posterior, best)[..., 0] * (probability[..., 0] if slot else 1)
             probability[..., slot] = np.where(field.signal_probability > 0, chance, np.nan)
+            if not slot and _is_continuous(parts[k]):
+                _follow_down(parts[k], velocity[..., 0], probability[..., 0])
     backs = [np.argsort(order, axis=-1) for order in orders]
     return [(_pick(v, back), _pick(p, back)) for (v, p), back in zip(found, backs, strict=True)]
 
@@ -129,6 +134,31 @@ def _candidates(
     return Candidates(velocity, log_likelihood, sd, signal, azimuth, elevation, part.range)
 
 
+def _is_continuous(part: Profiles) -> bool:
+    """Whether most leading peaks have a peak like them next door. A few are assumed to."""
+    velocity = part.velocity
+    gaps = (wrap(velocity[a][..., :1] - velocity[b], part.period) for a, b in _NEIGHBOURS)
+    steps = np.concatenate([np.fmin.reduce(np.abs(gap), axis=-1).ravel() for gap in gaps])
+    steps = steps[np.isfinite(steps)]
+    return bool(steps.size <= 30 or np.median(steps) <= _CONTINUOUS * part.period)
+
+
+def _follow_down(part: Profiles, velocity: np.ndarray, probability: np.ndarray) -> None:
+    """In place: a gate whose alias is unsure takes that of a near velocity in the gate above.
+
+    The spatial model has no melting layer, and takes its steep but steady rise of the fall speed
+    for a border between two echoes. The top of an echo falls slowly, so its alias is the safer.
+    """
+    downward = np.argsort(-part.range)
+    for above, gate in pairwise(downward):
+        step = velocity[:, gate] - velocity[:, above]
+        near = wrap(step, part.period)
+        moved = (probability[:, gate] < SURE) & (np.abs(near) < _NEAR * part.period)
+        moved &= np.abs(step - near) > part.period / 2
+        velocity[moved, gate] -= (step - near)[moved]
+        probability[moved, gate] = np.minimum(probability[:, gate], probability[:, above])[moved]
+
+
 def _favour_measured(
     part: Profiles, aliases: np.ndarray, posterior: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -139,10 +169,7 @@ def _favour_measured(
     """
     measured, index = part.velocity[..., 0], np.arange(aliases.shape[-1])
     own = np.nan_to_num(np.abs(aliases - measured[..., None])).argmin(axis=-1)[..., None]
-    gaps = (wrap(measured[a][..., None] - part.velocity[b], part.period) for a, b in _NEIGHBOURS)
-    steps = np.concatenate([np.fmin.reduce(np.abs(gap), axis=-1).ravel() for gap in gaps])
-    steps = steps[np.isfinite(steps)]
-    if steps.size > 30 and np.median(steps) > _CONTINUOUS * part.period:
+    if not _is_continuous(part):
         return _normalised(posterior * _AS_MEASURED ** (index == own)), own
     best = posterior.argmax(axis=-1)[..., None]
     echo, count = ndimage.label(np.isfinite(measured))

@@ -152,6 +152,10 @@ def test_mrr2_files_even_if_cut_short(kind, tmp_path):
     found = doppler_spectra(tmp_path / "whole.gz")
     assert found.sizes["time"] == 4 and abs(found["mean_velocity"] + 1.5).max() < 0.1
     assert abs(found["width"] - 0.3).median() < 0.02
+    padded = [line.ljust(291 if kind == "RAW" else 220) for line in text.splitlines()]
+    (tmp_path / "plain").write_bytes(b"\n".join([*padded, b""]))
+    with xr.open_dataset(str(tmp_path / "plain"), engine="metek") as opened:
+        np.testing.assert_allclose(doppler_spectra(opened)["width"], found["width"], rtol=0.02)
     with pytest.warns(BayesrvWarning, match="3 whole records"):
         assert doppler_spectra(tmp_path / "short").sizes["time"] == 3
 
@@ -165,6 +169,7 @@ def test_mrr2_files_even_if_cut_short(kind, tmp_path):
         (lambda: xr.Dataset({"a": SPECTRA, "b": SPECTRA}), [], r"several spectra \(a, b\).*--var"),
         (lambda: SPECTRA, ["--var", "Z"], "no variable Z.*spectra"),
         (lambda: with_axis(AXIS**3, units="m/s"), [], "not evenly spaced"),
+        (lambda: SPECTRA, ["--var", "a/Z"], "no group a"),
         (lambda: SPECTRA, ["--ray", "9"], "no ray 9"),
         (lambda: SPECTRA, ["--channel", "H"], "no option channel"),
         (lambda: SPECTRA, ["--averages", "0"], "n_averaged must be"),

@@ -166,9 +166,21 @@ def test_aliases_where_the_strongest_peak_is_not_continuous(case):
     assert wrong_alias(doppler_spectra(cases.labelled(spectra, axis)), truth).mean() < 0.03
 
 
+def test_a_small_nyquist_velocity_is_followed_through_the_melting_layer():
+    found, truth = scene(20, 5, "in", nyquist=2.5, size=(10, 30, 128))
+    assert wrong_alias(found, truth).mean() < 0.1
+
+
 def test_the_noise_under_a_high_threshold_shows_in_the_flanks():
     axis, echo, truth = cases.echoes([(0, np.zeros(300), 0.5)], 5, 128)
     spectra = cases.measure(np.random.default_rng(0), echo, 100)
     found = doppler_spectra(listed(np.where(spectra > 2, spectra, np.nan), axis))
     assert float(found["noise_power"].median()) == pytest.approx(128, rel=0.2)
     assert float((found["power"] / truth["power"]).median()) == pytest.approx(1, abs=0.05)
+
+
+def test_spectra_without_noise_or_scatter_give_their_own_moments():
+    axis, echo, truth = cases.echoes([(10, np.linspace(-4, 4, 9), 0.4)], 5, 64)
+    found = doppler_spectra(listed(echo, axis))
+    for name in MOMENTS:
+        np.testing.assert_allclose(found[name], truth[name], rtol=1e-3, atol=1e-3)

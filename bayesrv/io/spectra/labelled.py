@@ -193,7 +193,8 @@ def _angle(
         # An elevation in metres is that of the site.
         known = str(name).lower() in names and not unit_of(variable).lower().startswith("m")
         if known and variable.dims in ((), (ray_dim,)) and variable.dtype.kind in "iuf":
-            angle = np.broadcast_to(in_our_units(names[0], variable, "angle").values, n_rays)
+            degrees = in_our_units(names[0], variable, "angle").values.astype(float)
+            angle = np.broadcast_to(degrees, n_rays)
             return np.where(np.abs(angle) < 1e3, angle, usual)
     return np.full(n_rays, usual)
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from bayesrv.errors import BayesrvError
@@ -25,7 +26,7 @@ def is_netcdf(path: Path) -> bool:
 
 def holds_spectra(source: Any) -> bool:
     """Whether `source` has anything that looks like Doppler spectra."""
-    if isinstance(source, xr.DataArray | xr.DataTree):
+    if isinstance(source, xr.DataArray | xr.DataTree | np.ndarray):
         return True
     if isinstance(source, xr.Dataset):
         return "Q" not in source and bool(spectra_in(source))
@@ -75,7 +76,12 @@ def _netcdf(path: Path, group: str | None) -> Iterator[xr.Dataset]:
     with LOCK, damaged("a NetCDF file"):
         if is_cut_short(path):
             raise BayesrvError("a NetCDF file that is cut short")
-        table = xr.open_dataset(path, engine="netcdf4", group=group, **options)
+        try:
+            table = xr.open_dataset(path, engine="netcdf4", group=group, **options)
+        except OSError as error:
+            if "group not found" in str(error):
+                raise BayesrvError(f"has no group {group} for --var") from None
+            raise
     try:
         yield table
     finally:

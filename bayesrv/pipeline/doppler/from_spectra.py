@@ -14,7 +14,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from bayesrv.aliases.peaks import Profiles, gather_peaks, unfold_peaks
+from bayesrv.aliases.peaks import SURE, Profiles, gather_peaks, unfold_peaks
 from bayesrv.errors import BayesrvWarning
 from bayesrv.io.locks import LOCK
 from bayesrv.io.spectra.layout import Band, Spectra
@@ -31,8 +31,6 @@ _STRETCH, _MOST_GATES = 256, 2**16
 """The most rays, and the most spectra, whose aliases are chosen together."""
 _CONTEXT = 16
 """Rays before a stretch that are weighed with it."""
-_SURE = 0.9
-"""An alias less probable than this gets UNDETERMINED."""
 
 
 @dataclass(frozen=True)
@@ -210,7 +208,7 @@ def _moment_fields(
         "alias_probability": least,
         "peak_alias_probability": probability,
         "n_peaks": np.sum(moments[..., 0] > 0, axis=-1),
-        "status": status | (least < _SURE) * Status.UNDETERMINED.value,
+        "status": status | (least < SURE) * Status.UNDETERMINED.value,
     }
     names = ("power", "mean_velocity", "width", "peak_power", "peak_velocity", "peak_width")
     for name, estimate in zip(names, whole + each, strict=True):

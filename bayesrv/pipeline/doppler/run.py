@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ _OF_SPECTRA = {
     "nyquist": "--nyquist",
 }
 """The options that only spectra take, with their flags."""
+_OF_BOTH = ("noise_power", "flip_velocity", "max_velocity", "ray", "gate", "progress")
 
 
 def doppler_spectra(
@@ -158,35 +160,22 @@ def _neither(source: Any) -> Iterator[None]:
 
 
 def _from_spectra(
-    source: Any,
-    path: Path | None,
-    attrs: Mapping[str, Any],
-    *,
-    var: str | Sequence[str] | None = None,
-    noise_power: Any = None,
-    n_averaged: float | None = None,
-    subtracted: bool | None = None,
-    decibels: bool | None = None,
-    velocity_unit: str | None = None,
-    nyquist: float | None = None,
-    flip_velocity: bool = False,
-    max_velocity: float | None = None,
-    ray: int | slice | None = None,
-    gate: int | slice | None = None,
-    progress: bool = False,
-    **others: Any,
+    source: Any, path: Path | None, attrs: Mapping[str, Any], **options: Any
 ) -> xr.Dataset:
     """The result in memory; or, if it goes to `path`, only its coordinates."""
-    if unused := [name for name, value in others.items() if value is not None]:
+    given = SimpleNamespace(**{name: options.pop(name, None) for name in (*_OF_SPECTRA, *_OF_BOTH)})
+    if unused := [name for name, value in options.items() if value is not None]:
         raise BayesrvError(f"holds Doppler spectra, for which there is no option {unused[0]}")
-    require_positive(nyquist=nyquist, max_velocity=max_velocity)
+    require_positive(nyquist=given.nyquist, max_velocity=given.max_velocity)
+    var, n_averaged = given.var, given.n_averaged
     if n_averaged is not None and not (np.ndim(n_averaged) == 0 and 0.5 <= n_averaged <= 1e5):
         raise BayesrvError(f"n_averaged must be one number from 0.5 to 100000, got {n_averaged}")
     names = [var] if isinstance(var, str) else list(var or ())
-    with open_spectra(source, names, Axis(velocity_unit, nyquist, flip_velocity)) as whole:
-        noise = _stated_noise(noise_power, whole)
-        settings = Settings(scale_of(whole, decibels), noise, n_averaged, subtracted, max_velocity)
-        wanted = zip(("ray", "gate"), (ray, gate), whole.shape, strict=True)
+    axis = Axis(given.velocity_unit, given.nyquist, bool(given.flip_velocity))
+    with open_spectra(source, names, axis) as whole:
+        noise, scale = _stated_noise(given.noise_power, whole), scale_of(whole, given.decibels)
+        settings = Settings(scale, noise, n_averaged, given.subtracted, given.max_velocity)
+        wanted = zip(("ray", "gate"), (given.ray, given.gate), whole.shape, strict=True)
         rays, gates = (np.sort(from_iq.pick(*each)) for each in wanted)
         spectra = whole.picked(rays, gates)
         # All rays and gates take part in the survey, however few were picked.
@@ -202,7 +191,7 @@ def _from_spectra(
         else:
             target = in_file(path, header, fields, sizes)
         count = int(np.prod(list(spectra.sizes.values())))
-        bar = tqdm(total=count, unit="spectra", disable=not progress, leave=False)
+        bar = tqdm(total=count, unit="spectra", disable=not given.progress, leave=False)
         any_data = False
         with target as variables, bar:
             for outer in np.ndindex(*spectra.outer.values()):
@@ -218,8 +207,9 @@ def _stated_noise(noise_power: Any, spectra: Spectra) -> xr.DataArray | None:
     if noise_power is None:
         return None
     if not isinstance(noise_power, xr.DataArray):
-        dims = list(spectra.sizes)
-        noise_power = xr.DataArray(noise_power, dims=dims[len(dims) - np.ndim(noise_power) :])
+        rank = np.ndim(noise_power)
+        dims = [*(f"axis {k}" for k in range(rank)), *spectra.sizes][len(spectra.sizes) :]
+        noise_power = xr.DataArray(noise_power, dims=dims)
     if any(spectra.sizes.get(str(dim)) != size for dim, size in noise_power.sizes.items()):
         raise BayesrvError(
             f"noise_power must lie on {dict(spectra.sizes)}, got {dict(noise_power.sizes)}"

@@ -12,6 +12,8 @@ _FREE_NOISE_SD, _STATED_NOISE_SD = 1.0, 1e-3
 """Prior SDs of the log noise: about the lowest stretch of a spectrum, and about a stated value."""
 SHORT_RUNS = 1.0
 """SDs over the threshold from which bins seldom stand alone, so that despeckling spares them."""
+_SPAN = 1e-9
+"""The least noise, as a share of the strongest bin."""
 _NEIGHBOURS = 9
 """Successive spectra of a gate over which its threshold is taken to be steady."""
 
@@ -54,6 +56,8 @@ class Levels(NamedTuple):
     def of(cls, spectra: np.ndarray, noise: np.ndarray | float = np.nan) -> "Levels":
         """From linear `spectra` (time, gate, bin). What is not positive and finite is absent."""
         seen = np.isfinite(spectra) & (spectra > 0)
+        # Simulated spectra may have no floor at all. They get one that single precision can hold.
+        spectra = spectra + _SPAN * np.max(spectra, axis=-1, where=seen, initial=0, keepdims=True)
         lowest = np.partition(np.where(seen, spectra, np.inf), 2, axis=-1)[..., :3]
         least = threshold = edge = lowest.min(axis=-1)
         if not seen.all():
@@ -91,8 +95,7 @@ def as_bins(levels: Levels, instrument: Instrument) -> tuple[Bins, np.ndarray]:
         unit, noise_sd = _lowest_stretch(stored, scatter), _FREE_NOISE_SD
     stated = levels.noise > 0
     unit = np.where(stated, levels.noise, unit)
-    # Single precision bounds the span of a spectrum, to 120 dB.
-    unit = np.maximum(unit, 1e-12 * np.max(stored, axis=1, where=seen, initial=0))
+    unit = np.maximum(unit, 0.1 * _SPAN * np.max(stored, axis=1, where=seen, initial=0))
     unit = np.where(seen.any(axis=1), unit, np.nan)
     power = np.where(seen, stored, levels.least[:, None]) / unit[:, None] + instrument.subtracted
     cut = ~seen & instrument.cut

@@ -104,7 +104,7 @@ def _summarise(bins: Bins, scatter: Scatter, fit: outline.Outline) -> Echoes:
     # Wiener's weight, if the echo may differ from its outline by all of itself over one width.
     widths = np.exp(fit.x[outline.WIDTH][..., None]).astype(np.float32)
     extent = np.sum(slope[outline.HEIGHT] * widths, axis=1) / echo
-    clear = (echo / mean) ** 2 * np.maximum(extent / np.float32(redundancy), 1) * np.float32(n)
+    clear = (echo / noise) ** 2 * np.maximum(extent / np.float32(redundancy), 1) * np.float32(n)
     trust = clear / (1 + clear)
     spectrum = echo + trust * excess * mean
     measured = trust * information
