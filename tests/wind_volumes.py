@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import ndimage
 
-from bayesrv.io.results import build_tree
 from tests.wind_fields import fold, make_sweep
 
 TILTS = (0.7, 1.5, 3.0, 5.0, 8.0, 12.0, 20.0)
@@ -39,7 +38,7 @@ class Air:
 
 
 def volume(air, rng, gaps="none", fall=5.0, scatter=0.8, nyquist=25.0, tilts=TILTS, step=2.0):
-    """With rain up to 5 km that falls at `fall`; `gaps` is "none", "patches" or "sector"."""
+    """Sweeps of rain up to 5 km that falls at `fall`; `gaps` is "none", "patches" or "sector"."""
     azimuth, ranges = np.arange(0.5, 360, step), 500.0 * np.arange(2, 90)
     cloud = ndimage.gaussian_filter(rng.standard_normal((128, 128)), 6)
     start, width, sweeps = rng.uniform(0, 360), rng.uniform(90, 200), []
@@ -57,7 +56,7 @@ def volume(air, rng, gaps="none", fall=5.0, scatter=0.8, nyquist=25.0, tilts=TIL
         }[gaps]
         velocity = np.where(echo & (z < 5), fold(velocity, nyquist), np.nan)
         sweeps.append(make_sweep(velocity, azimuth, tilt, ranges, nyquist_velocity=nyquist))
-    return build_tree(sweeps, latitude=50.0, longitude=10.0, altitude=0.0)
+    return [sweep.assign_coords(latitude=50.0, longitude=10.0, altitude=0.0) for sweep in sweeps]
 
 
 def errors(profile, air):

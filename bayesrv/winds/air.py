@@ -94,6 +94,8 @@ def air_probability(
     if not is_filtered:
         # A steep isodop may lie along one ray, with no gates in the next band. Its shear tells it.
         is_isodop = (np.abs(mean) < 3 * _CLUTTER_SD) & (sheared > _CLUTTER_SD**2)
+        for side in (velocity, -velocity):
+            is_isodop &= grid.total(side > _CLUTTER_SD, _WINDOW) > 0.5
         probability *= 1 - _in_patch(grid, velocity, mean, present & ~is_isodop)
     return np.where(present, probability, np.float32("nan"))
 

@@ -24,7 +24,15 @@ from bayesrv.io.sweeps.opening import open_sweeps
 from bayesrv.io.sweeps.pulsing import pulsing_of
 from bayesrv.io.sweeps.volume import sweeps_of
 from bayesrv.pipeline.unfolding.velocity import read_velocity, velocity_name
-from tests.benchmarks.refolded import RADARS, Field, field_of, fields_of, find, pyart_wrong
+from tests.benchmarks.refolded import (
+    RADARS,
+    Field,
+    field_of,
+    fields_of,
+    find,
+    pyart_wrong,
+    storm_sections,
+)
 from tests.wind_fields import fold, local_median, make_sweep, radial_wind, rankine, storm_rhi
 
 
@@ -103,9 +111,12 @@ def rhi(_):
         elevation, ranges = np.arange(0.5, top, 0.5), 150.0 * np.arange(1, 400)
         truth = storm_rhi(elevation, ranges)
         fields[f"simulated, to {top} degrees"] = field_of(truth, 60.0, elevation, ranges)
-    for name, field in fields.items():
-        for nyquist in (15.86, 8.0):
-            wrong, probability = (x[field.scored] for x in ours(field, nyquist))
+    cases = {name: [field] for name, field in fields.items()} | {"Captains Flat": storm_sections()}
+    for name, group in cases.items():
+        for nyquist in (25.0, 15.86, 8.0):
+            runs = [[x[field.scored] for x in ours(field, nyquist)] for field in group]
+            wrong, probability = np.concatenate(runs, axis=1)
+            wrong = wrong > 0
             kept = probability >= 0.99
             shares = 100 * np.array(
                 [wrong.mean(), kept.mean(), wrong[kept].sum() / max(kept.sum(), 1)]

@@ -21,28 +21,9 @@ from bayesrv.io.sweeps.volume import ray_dimension, sweeps_of
 from bayesrv.pipeline.unfolding.scans import scans_of
 from bayesrv.pipeline.unfolding.velocity import velocity_name
 from bayesrv.winds.correlation import error_correlations
-from tests.archived import KINDS, archived, eddying_wind, three_kinds, untidy
-from tests.wind_fields import fold, local_median, radial_wind, rankine
-
-Z90 = 1.645
-BIRDS = ("sevar", "frabb", "nldbl", "volume")
-
-
-def is_kept(result, name="sweep_0"):
-    return np.isfinite(bayesrv.screen(result)[name]["VRADDH"].values)
-
-
-def cover_by_kind(fields, oversampling, seed=0, n_rays=180, **radar):
-    """The share of each of `KINDS` within its 90% interval."""
-    rng = np.random.default_rng(seed)
-    azimuth, ranges = np.arange(n_rays) * 360 / n_rays, 250 / oversampling * np.arange(20, 220)
-    truth = eddying_wind(azimuth, 0.5, ranges, rng)
-    kind, snr, width = three_kinds(truth.shape, rng)
-    sweep = archived(snr, truth, width, azimuth, ranges, rng, fields, oversampling, **radar)
-    found = bayesrv.dealias(sweep)["sweep_0"]
-    error = fold(found["VRADDH"].values - truth, float(sweep["nyquist_velocity"]))
-    inside = np.abs(error) < Z90 * found["VRADDH_SD"].values
-    return {name: inside[kind == i].mean() for i, name in enumerate(KINDS)}
+from tests.archived import KINDS
+from tests.archived_cases import Z90, cover_by_kind, kept_by_class, vortex_core
+from tests.wind_fields import local_median
 
 
 def cover():
@@ -56,31 +37,11 @@ def cover():
         print(f"{title:58}", *(f"{100 * share:7.1f}" for share in shares.values()))
 
 
-def kept_by_class(speed, fields, seed=0, **size):
-    """The share of each class of gates that a default `screen` keeps."""
-    sweep, _, masks = untidy(np.random.default_rng(seed), speed, fields, **size)
-    kept = is_kept(bayesrv.dealias(sweep))
-    return {name: kept[mask].mean() for name, mask in masks.items()}
-
-
 def screening():
     for speed in (5.0, 12.0, 30.0):
         runs = [kept_by_class(speed, "all", seed, n_rays=360) for seed in range(3)]
         shares = (f"{name} {100 * np.mean([run[name] for run in runs]):.1f}" for name in runs[0])
         print(f"kept in a wind of {speed} m/s, %:", ", ".join(shares))
-
-
-def vortex_core(radius, peak, seed):
-    """For the gates within 1.5 radii of a Rankine vortex 29 km out: kept, and wrong."""
-    rng = np.random.default_rng(seed)
-    azimuth, ranges = np.arange(0, 360, 0.5), 20000 + 250.0 * np.arange(72)
-    centre = rng.uniform(0, 360), 29000 + rng.uniform(-125, 125)
-    truth, distance = rankine(azimuth, ranges, *centre, peak, radius)
-    truth += radial_wind(azimuth, 0.5, ranges, rng.uniform(0, 15))
-    core = distance < 1.5 * radius
-    result = bayesrv.dealias(archived(25, truth, 2 + 3 * core, azimuth, ranges, rng, pulses=16))
-    wrong = np.abs(result["sweep_0"]["VRADDH"].values - truth) > 25
-    return is_kept(result)[core], wrong[core]
 
 
 def vortices():

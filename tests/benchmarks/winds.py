@@ -18,8 +18,9 @@ import bayesrv
 from bayesrv import simulate
 from bayesrv.io.sweeps.opening import open_sweeps
 from bayesrv.io.sweeps.volume import sweeps_of
-from tests.archived import archived, eddying_wind, series
-from tests.benchmarks.velocity_errors import Z90, dealiased, measured_files, options_for, title_of
+from tests.archived import eddying_wind, series
+from tests.archived_cases import Z90, archived_scene, covers
+from tests.benchmarks.velocity_errors import dealiased, measured_files, options_for, title_of
 from tests.wind_volumes import Air, errors, volume
 
 
@@ -104,33 +105,6 @@ def thirds():
             f"{np.median([whole['u_sd'], whole['v_sd']]):10.2f}{100 * np.mean(scores < Z90):16.1f}",
             flush=True,
         )
-
-
-def block_means(values, rays, gates):
-    return values.reshape(len(values) // rays, rays, -1, gates).mean(axis=(1, 3))
-
-
-def covers(result, truths, rays, gates):
-    """For each field, the share of blocks whose true mean lies within the 90% interval."""
-    coarse, shares = bayesrv.average(result, rays=rays, gates=gates)["sweep_0"], {}
-    for name, truth in truths.items():
-        if name in ("DBZH", "SNRH"):
-            mean = 10 * np.log10(block_means(10 ** (truth / 10), rays, gates))
-        else:
-            mean = block_means(truth, rays, gates)
-        shares[name] = np.mean(
-            np.abs(coarse[name].values - mean) < Z90 * coarse[f"{name}_SD"].values
-        )
-    return shares
-
-
-def archived_scene(oversampling, rng, n_rays=360):
-    """A result of `dealias` on pulse-pair moments, and its truth."""
-    azimuth, ranges = np.arange(n_rays) * 360 / n_rays, 250 / oversampling * np.arange(40, 280)
-    wind = eddying_wind(azimuth, 0.5, ranges, rng)
-    snr = 20 + 2 * eddying_wind(azimuth, 0.5, ranges, rng, speed=0)
-    result = bayesrv.dealias(archived(snr, wind, 2.0, azimuth, ranges, rng, "all", oversampling))
-    return result, {"VRADDH": wind, "SNRH": snr}
 
 
 def inverted_scene(oversampling, rng, n_rays=48):

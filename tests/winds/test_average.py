@@ -7,7 +7,7 @@ import bayesrv
 from bayesrv import BayesrvError, average
 from bayesrv.cli import main
 from bayesrv.io.results import build_tree, open_result
-from tests.benchmarks.winds import archived_scene, block_means, covers
+from tests.archived_cases import archived_scene, block_means, covers
 from tests.wind_fields import fold, make_sweep, radial_wind
 
 AZIMUTH, RANGE = np.arange(0.0, 360, 3), 250.0 * np.arange(1, 97)

@@ -8,6 +8,7 @@ from bayesrv.aliases.spatial.grid import Grid
 from bayesrv.winds.correlation import error_correlations
 from bayesrv.winds.pulse_pair import Moments, expected_sd
 from tests.archived import archived, eddying_wind, pulse_pair, series
+from tests.archived_cases import Z90, cover_by_kind, is_kept, kept_by_class, vortex_core
 from tests.benchmarks import velocity_errors as benchmark
 from tests.wind_fields import fold, make_sweep, radial_wind, rankine
 
@@ -16,7 +17,7 @@ AZIMUTH, RANGE = np.arange(0.0, 360, 2), 250.0 * np.arange(4, 124)
 
 @pytest.mark.parametrize(("fields", "times"), [("all", 1), ("all", 4), ("velocity", 1)])
 def test_the_sd_covers_narrow_wide_and_weak_echo(fields, times):
-    for kind, share in benchmark.cover_by_kind(fields, times, n_rays=360).items():
+    for kind, share in cover_by_kind(fields, times, n_rays=360).items():
         assert 0.8 < share < 0.97, kind
 
 
@@ -72,7 +73,7 @@ def test_a_field_that_says_nothing_of_the_errors_does_no_harm():
 
 @pytest.mark.parametrize("fields", ["all", "velocity"])
 def test_a_default_screen_keeps_weather_and_drops_noise_and_clutter(fields):
-    kept = benchmark.kept_by_class(15.0, fields, n_rays=360)
+    kept = kept_by_class(15.0, fields, n_rays=360)
     assert kept["weather"] > 0.9 and kept["zero isodop"] > 0.8
     assert kept["noise"] < 0.01 and kept["lone clutter"] < 0.05 and kept["patches"] < 0.1
 
@@ -80,15 +81,15 @@ def test_a_default_screen_keeps_weather_and_drops_noise_and_clutter(fields):
 def test_a_clean_zero_isodop_stays_and_clutter_alone_goes():
     rng = np.random.default_rng(0)
     wind = eddying_wind(AZIMUTH, 0.5, RANGE, rng, speed=8, strength=1)
-    kept = benchmark.is_kept(bayesrv.dealias(archived(20, wind, 2.0, AZIMUTH, RANGE, rng)))
+    kept = is_kept(bayesrv.dealias(archived(20, wind, 2.0, AZIMUTH, RANGE, rng)))
     assert kept[np.abs(wind) < 1].mean() > 0.95
     ground = archived(40, 0 * wind, 0.25, AZIMUTH, RANGE, rng)
-    assert benchmark.is_kept(bayesrv.dealias(ground)).mean() < 0.01
+    assert is_kept(bayesrv.dealias(ground)).mean() < 0.01
 
 
 @pytest.mark.parametrize(("radius", "peak"), [(1000, 30), (1000, 60), (2000, 45)])
 def test_a_resolved_vortex_survives_the_screen(radius, peak):
-    kept, wrong = benchmark.vortex_core(radius, peak, seed=0)
+    kept, wrong = vortex_core(radius, peak, seed=0)
     assert kept.mean() > 0.8 and not wrong.any()
 
 
@@ -98,7 +99,7 @@ def test_a_core_that_the_gates_do_not_resolve_is_the_airs_but_not_sure():
     sweep = archived(25, truth + 5, 2.0, azimuth, ranges, np.random.default_rng(0))
     result = bayesrv.dealias(sweep)
     wrong = np.abs(result["sweep_0"]["VRADDH"].values - truth - 5) > 25
-    assert not benchmark.is_kept(result)[wrong].any()
+    assert not is_kept(result)[wrong].any()
     assert np.median(result["sweep_0"]["VRADDH_ECHO_PROB"].values[distance < 500]) > 0.95
 
 
@@ -116,7 +117,7 @@ def test_the_limit_on_a_velocitys_sd_holds_for_the_unfolded_one():
 
 def test_hidden_gates_of_measured_rain_are_predicted_within_their_errors(data):
     scores = benchmark.hidden_scores(data / "sweeps/SUR210819000227.RAWKPJV")[0]
-    assert 0.8 < np.mean(scores < benchmark.Z90) < 0.98
+    assert 0.8 < np.mean(scores < Z90) < 0.98
 
 
 def test_few_kept_gates_of_a_measured_low_sweep_stand_out(data):

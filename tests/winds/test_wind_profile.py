@@ -16,7 +16,8 @@ from bayesrv.io.profiles import open_profiles
 from bayesrv.io.results import build_tree
 from bayesrv.io.sweeps.volume import sweeps_of
 from bayesrv.winds import layer
-from tests.benchmarks.velocity_errors import Z90, dealiased
+from tests.archived_cases import Z90
+from tests.benchmarks.velocity_errors import dealiased
 from tests.benchmarks.winds import in_sector, third_scores
 from tests.wind_fields import make_sweep
 from tests.wind_volumes import Air, errors, volume
