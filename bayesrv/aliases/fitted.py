@@ -6,7 +6,7 @@
 BOUNDARY = (0.85, 0.11)
 """Log odds of a boundary for each unit of mean evidence, and their growth with its log length."""
 
-OWN_WIND = 4.0
+OWN_WIND = 6.0
 """SD of each component of the wind that a region behind a front has to itself, m/s."""
 
 TEMPER = 4.0

@@ -22,7 +22,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from bayesrv.aliases.field.process import TYPICAL, Places, covariance_terms
-from bayesrv.solve import jit
+from bayesrv.compiling import jit
 
 _LOCAL = TYPICAL[1:] * np.array(
     list(
