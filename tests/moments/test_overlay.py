@@ -218,7 +218,7 @@ def test_a_far_echo_too_wide_for_the_matched_filter_is_not_kept_as_a_near_one():
     sweep = bayesrv.screen(bayesrv.invert(recording, max_velocity=45))["sweep_0"]
     excess = sweep["SNRH"].values - 5
     assert np.isfinite(excess).mean() > 0.8
-    assert np.mean(excess > 4 * sweep["SNRH_SD"].values) < 0.015
+    assert np.mean(excess > 4 * sweep["SNRH_SD"].values) < 0.005
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ from bayesrv.moments.gate.priors import FEWEST_PULSES, NEGLIGIBLE, VERY_WIDE
 from bayesrv.moments.gate.results import GateFit, Residual
 from bayesrv.moments.overlay.layout import Layout, is_coded
 from bayesrv.moments.triage import Rays
+from bayesrv.status import Status
 
 _CLIP = 4.0
 """Squared residuals are cut off here, so that a few samples cannot decide."""
@@ -86,8 +87,23 @@ class Detector:
         return found | self._stronger(recorded, open_ & suspicious & ~found, active | found)
 
     def impostors(self, fits: GateFit) -> np.ndarray:
-        """(ray, range) those that land on strong, wide and barely coherent fits."""
-        return self._under(self._very_wide(fits, _STRONG) & (fits.log_odds < 2 * NEGLIGIBLE))
+        """(ray, range) those that land on gates whose `fits` may be their echo."""
+        return self._under(self._barely_coherent(fits))
+
+    def leftovers(self, fits: GateFit) -> AnyArray:
+        """(ray, gate) the `fits` that may be what is left of far echoes which outweigh them.
+
+        A wide echo cannot be cancelled deeply, and what is left of it looks like any wide echo.
+        """
+        power, recorded = square(self.rays.samples), np.isfinite(self.rays.samples)
+        mean = np.nansum(power, axis=1, dtype=float) / np.maximum(recorded.sum(axis=1), 1)
+        own = 1 + fits.state.power + fits.state.clutter
+        overlaid = fits.status & Status.OVERLAID.value > 0
+        return overlaid & fits.heard & self._barely_coherent(fits) & (mean > 2 * own)
+
+    def _barely_coherent(self, fits: GateFit) -> AnyArray:
+        """Strong and very wide fits, which white samples would suit nearly as well."""
+        return self._very_wide(fits, _STRONG) & (fits.log_odds < 2 * NEGLIGIBLE)
 
     def _under(self, gates: AnyArray) -> np.ndarray:
         """(ray, range) those with many of their samples in the marked (ray, gate)."""

@@ -77,6 +77,8 @@ def invert_overlay(
             else:
                 results = Joint(engine, together, held[chosen]).solve()
             _keep(together, ~held[chosen], *results, fits, residual)
+    if active.any():
+        fits.fit.status[near[detector.leftovers(take(fits.fit, near))]] |= Status.UNDETERMINED
     if folded[:n_wanted].any() or displaced.any():
         report_unseen(rays, layout, n_wanted, fits, twins)
 
