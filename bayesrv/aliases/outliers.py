@@ -32,6 +32,8 @@ def alias_offsets(
     other PRFs take their place only where the data show their jumps clearly.
     """
     single = np.zeros((1, grid.shape[0], 1), np.float32), np.ones((1, 1, 1), np.float32), ()
+    # The edge of the surface's echo has jumps that no processor made.
+    velocity = np.where(grid.surface > 0, np.float32("nan"), velocity)
     if not singles and not _may_have_outliers(velocity, nyquist):
         return single
     jump, smooth = _jumps(grid, velocity, 2 * nyquist)

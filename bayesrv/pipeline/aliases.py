@@ -6,6 +6,7 @@ from scipy.ndimage import uniform_filter
 from bayesrv.aliases.spatial.model import Candidates, resolve
 from bayesrv.moments import rays
 from bayesrv.pipeline import report
+from bayesrv.pipeline.moving import motion_of_rays
 from bayesrv.radar.recording import Recording
 
 
@@ -32,15 +33,17 @@ def _among_neighbours(
     recording: Recording, ranges: np.ndarray, fields: dict[str, np.ndarray], aliases: report.Aliases
 ) -> dict[str, np.ndarray]:
     sd = np.nan_to_num(fields["VRADH_SD"], nan=1.0)[..., None]
+    origin, along_beam = motion_of_rays(recording)
     sweeps = [
         Candidates(
-            aliases.velocity[part],
+            aliases.velocity[part] + along_beam[part, None, None],
             aliases.log_probability[part],
             np.broadcast_to(sd[part], aliases.velocity[part].shape),
             aliases.echo[part],
             recording.azimuth[part],
             recording.elevation[part],
             ranges,
+            None if origin is None else origin[part],
         )
         for part in rays.sweep_slices(recording)
     ]

@@ -32,6 +32,7 @@ from bayesrv.pipeline import report, second_channel
 from bayesrv.pipeline.aliases import choose_aliases
 from bayesrv.pipeline.batches import invert_batches
 from bayesrv.pipeline.choices import Choices
+from bayesrv.pipeline.moving import with_ground_velocity
 from bayesrv.pipeline.profile import Profile, make_profile, split_cuts
 from bayesrv.pipeline.sweep import make_sweep, volume_attrs
 from bayesrv.radar.model import ModelLike, load_model
@@ -60,7 +61,8 @@ def invert(
 ) -> xr.DataTree:
     """Power, velocity and width at every range of every ray, with their posterior errors.
 
-    With two channels the result also holds ZDR, PhiDP and RhoHV.
+    With two channels the result also holds ZDR, PhiDP and RhoHV. From a moving platform it also
+    holds the fields of `dealias`, among them ``VRADDH_GROUND``.
 
     Args:
         source: I/Q, as anything that `open_iq` takes.
@@ -139,12 +141,13 @@ def invert(
     }
     site = {name: getattr(recording, name) for name in ("latitude", "longitude", "altitude")}
     sweeps = rays.sweep_slices(recording)
-    return build_tree(
+    result = build_tree(
         [make_sweep(recording, sweep, ranges, fields, per_ray) for sweep in sweeps],
         attrs=attrs,
         source=origin and Path(origin),
         **{name: value if np.isfinite(value) else None for name, value in site.items()},
     )
+    return with_ground_velocity(result, recording, str(origin or "the data"))
 
 
 def _ranges(recording: Recording, max_range: float | None) -> np.ndarray:

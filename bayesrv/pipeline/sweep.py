@@ -60,8 +60,8 @@ def volume_attrs(recording: Recording) -> dict[str, str]:
     """What a result says of all its sweeps. Warns of corrections that were not made."""
     if recording.platform is not None and (speed := _top_speed(recording.platform)) > _AT_REST:
         warnings.warn(
-            f"the radar moves at up to {speed:.1f} m/s, and VRADH is relative to it: aliases and "
-            "clutter are judged as for a radar at rest; dealias gives velocities over the ground",
+            f"the radar moves at up to {speed:.1f} m/s, and VRADH is relative to it, as is the "
+            "rest at which clutter is sought; VRADDH_GROUND is the velocity over the ground",
             BayesrvWarning,
             stacklevel=3,
         )

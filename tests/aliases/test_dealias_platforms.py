@@ -1,14 +1,17 @@
 """`dealias` from aircraft and ships, and for cloud radars' ways of folding."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
 from scipy.spatial.transform import Rotation
 
 import bayesrv
-from bayesrv import BayesrvError, BayesrvWarning, dealias
+from bayesrv import BayesrvError, BayesrvWarning, dealias, simulate
 from bayesrv.aliases.interval import interval_of
 from bayesrv.io.results import build_tree
+from bayesrv.radar.recording import Platform
 from tests.wind_fields import fold, make_sweep, radial_wind
 
 RANGE = 200.0 * np.arange(2, 102)
@@ -204,3 +207,27 @@ def test_the_nyquist_velocity_of_inverts_own_result_is_trusted():
     found = first(dealias(make_sweep(measured, azimuth, 0.5, RANGE, **fields)))
     assert np.abs(found["VRADDH"].values - truth).max() < 3.5
     assert np.abs(fold(found["VRADDH"].values - measured, 25)).max() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [None, 75.0])
+def test_invert_takes_the_motion_out_too(limit):
+    """One PRF with a Nyquist velocity of 25 m/s, under the aircraft's 41 along the beam."""
+    volume, ground, stored = tail_radar()
+    sweep, schedule = first(volume), bayesrv.Schedule.uniform(1e-3, 16, wavelength=0.1)
+    echo = simulate.Echo(np.where(np.isnan(stored), -99, 20), np.nan_to_num(stored), 1.5)
+    angles = {name: sweep[name].values for name in ("azimuth", "elevation")}
+    values = {name: sweep[name].values for name in sweep if name.endswith("ward_velocity")}
+    recording = replace(
+        simulate.sweep(schedule, echo, ranges=RANGE, azimuth=angles["azimuth"]),
+        elevation=angles["elevation"],
+        altitude=3000.0,
+        platform=Platform("aircraft_tail", "axis_y_prime", values),
+    )
+    with pytest.warns(BayesrvWarning, match="VRADDH_GROUND"):
+        found = first(bayesrv.invert(recording, max_velocity=limit, clutter=False))
+    air = np.abs(ground) > 3
+    score = np.abs(found["VRADDH_GROUND"].values - ground) / found["VRADDH_GROUND_SD"].values
+    assert np.mean(score[air] < 3) > 0.98
+    if limit:
+        assert np.mean(np.abs(found["VRADH"].values - stored)[air] < 3) > 0.98

@@ -49,6 +49,8 @@ class Candidates(NamedTuple):
     """(ray,), degrees."""
     range: np.ndarray
     """(gate,), m."""
+    origin: np.ndarray | None = None
+    """(ray, 3): where a moving radar is, as in `Grid`. The velocities are then over the ground."""
 
 
 class Unfolding(NamedTuple):
@@ -208,7 +210,7 @@ def _share_doubt(sweep: Sweep, posterior: np.ndarray, unfolded: Unfolded) -> np.
 
 
 def _prepare(candidates: Candidates) -> Sweep:
-    grid = Grid.of(candidates.azimuth, candidates.elevation, candidates.range)
+    grid = Grid.of(candidates.azimuth, candidates.elevation, candidates.range, candidates.origin)
     velocity, log_likelihood, sd = (
         grid.arrange(np.moveaxis(np.asarray(part), -1, 0), np.nan) for part in candidates[:3]
     )

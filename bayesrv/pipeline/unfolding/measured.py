@@ -32,6 +32,8 @@ class Measured(NamedTuple):
     """(ray, gate): the Nyquist velocity, if it differs by gate. It takes the place of `pulsing`."""
     is_certain: bool = False
     """The data are not asked to bear the Nyquist velocity out."""
+    is_own: bool = False
+    """`invert` made the field."""
 
 
 def measured_of(sweep: xr.Dataset, name: str, given: float | None, is_own: bool) -> Measured:
@@ -43,7 +45,9 @@ def measured_of(sweep: xr.Dataset, name: str, given: float | None, is_own: bool)
     field = read_velocity(sweep, name, float(pulsing.nyquist.max()) if pulsing else None)
     n_rays = len(field.values)
     if given is None and is_own and (stated := stated_nyquist(sweep)) is not None:
-        return Measured(name, field, Pulsing(_own_nyquist(sweep, stated), ()), is_certain=True)
+        return Measured(
+            name, field, Pulsing(_own_nyquist(sweep, stated), ()), is_certain=True, is_own=True
+        )
     if given is None and field.limits and (pulsing is None or field.centre):
         half_span = (field.limits[1] - field.limits[0]) / 2
         return Measured(name, field, Pulsing(np.full(n_rays, half_span), None))

@@ -104,6 +104,8 @@ def _motion_to_add(
     if scan.along_beam is None or not np.nan_to_num(scan.along_beam).any():
         return np.zeros((scan.ray.size, 1), np.float32)
     number, along_beam = int(scan.sweep[0]), scan.along_beam[:, None].astype(np.float32)
+    if measured[number].is_own:
+        return along_beam
     sweep, name, grid = sweeps[number], measured[number].name, scan.grid()
     values = scan.gather({number: each.field.values for number, each in measured.items()})
     others = [
