@@ -10,6 +10,7 @@ Some fields have had p . b added already, and few of them say so.
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.special import expit
 
 from bayesrv.aliases.field.gates import AT_REST, continuity
 from bayesrv.aliases.spatial.grid import Grid, pointing, wrap
@@ -31,15 +32,15 @@ def navigation_sd(speed: np.ndarray, is_from_track: bool) -> np.ndarray:
     return np.sqrt(_VELOCITY_SD**2 + speed**2 * (_POINTING_SD**2 + is_from_track * _TRACK_SD**2))
 
 
-def is_over_ground(
+def over_ground_probability(
     grid: Grid,
     velocity: np.ndarray,
     along_beam: np.ndarray,
     period: float,
     others: Iterable[np.ndarray],
     is_named_so: bool,
-) -> bool:
-    """Whether the platform's motion has been taken out of `velocity` (row, gate) already.
+) -> float:
+    """That the platform's motion has been taken out of `velocity` (row, gate) already.
 
     `along_beam` (row, 1) is p . b, and `others` are the sweep's other velocities. One of those that
     differs by p . b settles it. Else the name is weighed with the echo of the surface, which is at
@@ -55,9 +56,9 @@ def is_over_ground(
             from_measured = min(from_measured, less if less < same else np.inf)
             from_ground = min(from_ground, more if more < same else np.inf)
     if (from_measured < _SAME) != (from_ground < _SAME):
-        return bool(from_measured < _SAME)
+        return float(from_measured < _SAME)
     as_stored, corrected = (_log_evidence(grid, velocity + k * along_beam, period) for k in (0, 1))
-    return as_stored - corrected + (_NAME_LOG_ODDS if is_named_so else -_NAME_LOG_ODDS) > 0
+    return float(expit(as_stored - corrected + _NAME_LOG_ODDS * (1 if is_named_so else -1)))
 
 
 def _log_evidence(grid: Grid, velocity: np.ndarray, period: float) -> float:

@@ -41,13 +41,13 @@ def moving(kind, beams, motion, altitude, nyquist, seconds, name="VRADH", remove
     return build_tree([sweep], latitude=15, longitude=-50, altitude=altitude), ground, stored
 
 
-def tail_radar(nyquist=16.0, **options):
+def tail_radar(nyquist=16.0, pitch=2, drift=5, **options):
     """Flying north-east at 120 m/s, with the beam 20 degrees forward."""
     turn, tilt = np.radians(np.arange(1.0, 360, 2)), np.radians(20)
     beams = np.column_stack(
         [np.cos(tilt) * np.sin(turn), np.sin(tilt) + 0 * turn, np.cos(tilt) * np.cos(turn)]
     )
-    beams = Rotation.from_euler("xz", [2, -40], degrees=True).apply(beams)
+    beams = Rotation.from_euler("xz", [pitch, drift - 45], degrees=True).apply(beams)
     return moving("aircraft_tail", beams, np.array([85.0, 85.0, 0.0]), 3000, nyquist, 4, **options)
 
 
@@ -103,6 +103,14 @@ def test_a_field_that_is_over_the_ground_is_not_corrected_twice(name):
         found = first(dealias(volume, field=name))
     assert np.mean(np.abs(found["VRADDH"].values - ground) > 0.01) < 0.01
     xr.testing.assert_equal(found["VRADDH"], found["VRADDH_GROUND"])
+
+
+def test_a_field_that_could_be_either_is_not_sure():
+    """The motion along the beam is one fold, so the data look the same with it and without."""
+    volume, ground, _ = tail_radar(nyquist=20.5, pitch=0, drift=0, removed=True)
+    found = first(dealias(volume))
+    assert np.nanmedian(np.abs(found["VRADDH_GROUND"].values - ground)) < 1
+    assert found["VRADDH_PROB"].max() < 0.99
 
 
 def test_a_platform_that_does_not_say_how_it_moves_is_never_sure():

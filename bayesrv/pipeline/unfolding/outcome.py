@@ -54,7 +54,8 @@ def fields_of(
     )
     sd = np.maximum(velocity_sd(grid, velocity, air, expected, nyquist), rounding)
 
-    probability = np.clip(unfolding.probability, 0, _OPEN_QUESTION if scan.is_uncertain else 1)
+    probability = unfolding.probability * part.shift_probability
+    probability = np.clip(probability, 0, _OPEN_QUESTION if scan.is_uncertain else 1)
     if grid.is_vertical:
         # What is not the air's in a vertical beam is noise, whose aliases are all alike.
         velocity = np.where(air < 0.5, part.model.velocity[0], velocity)

@@ -20,7 +20,7 @@ from bayesrv.pipeline.unfolding.measured import Measured
 from bayesrv.pipeline.unfolding.notes import Notes
 from bayesrv.pipeline.unfolding.scans import Scan
 from bayesrv.pipeline.unfolding.velocity import unpacked
-from bayesrv.winds.platform import is_over_ground
+from bayesrv.winds.platform import over_ground_probability
 
 _UNSTATED = "no Nyquist velocity, nor a PRF and a wavelength, and the data do not show it"
 _OVER_GROUND = re.compile(r"^(VG|VU|VRADDH_GROUND) |ground|(platform|aircraft|ship).motion", re.I)
@@ -38,6 +38,8 @@ class Part(NamedTuple):
     """The Nyquist velocity of the highest PRF."""
     shift: np.ndarray
     """(row, 1): what was added to the measured velocities for the platform's motion."""
+    shift_probability: np.ndarray
+    """(row, 1): that this was right, as far as it bears on the aliases."""
 
 
 def parts_of(
@@ -62,8 +64,8 @@ def parts_of(
             speeds = (float(np.median(each.nyquist)) for each in (said or pulsing, pulsing))
             notes.add(note, scan.sweep, *speeds)
             limits = np.resize(pulsing.nyquist, scan.ray.size)
-            shift = _motion_to_add(scan, sweeps, measured, float(np.median(limits)), notes)
-            parts += _split(scan, scan.gather(values), shift, limits, pulsing.singles, notes)
+            motion = _motion_to_add(scan, sweeps, measured, float(np.median(limits)), notes)
+            parts += _split(scan, scan.gather(values), motion, limits, pulsing.singles, notes)
     left = set(measured).difference(*(part.scan.sweep.tolist() for part in parts))
     if left and not parts:
         raise BayesrvError(f"gives {_UNSTATED}; pass --nyquist")
@@ -99,13 +101,15 @@ def _motion_to_add(
     measured: Mapping[int, Measured],
     nyquist: float,
     notes: Notes,
-) -> np.ndarray:
-    """(ray, 1): the platform's velocity along each beam, unless the field is without it already."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The platform's velocity along each beam, unless the field is without it already, and the
+    probability that the beam's aliases do not suffer from a mistake in that. Both are (ray, 1)."""
+    sure = np.ones((scan.ray.size, 1), np.float32)
     if scan.along_beam is None or not np.nan_to_num(scan.along_beam).any():
-        return np.zeros((scan.ray.size, 1), np.float32)
+        return 0 * sure, sure
     number, along_beam = int(scan.sweep[0]), scan.along_beam[:, None].astype(np.float32)
     if measured[number].is_own:
-        return along_beam
+        return along_beam, sure
     sweep, name, grid = sweeps[number], measured[number].name, scan.grid()
     values = scan.gather({number: each.field.values for number, each in measured.items()})
     others = [
@@ -115,18 +119,20 @@ def _motion_to_add(
     ]
     title = f"{name} {text(sweep[name].attrs.get('long_name', ''))}"
     velocity, is_named_so = grid.arrange(values, np.nan), bool(_OVER_GROUND.search(title))
-    if not is_over_ground(
-        grid, velocity, grid.arrange(along_beam), 2 * nyquist, others, is_named_so
-    ):
-        return along_beam
+    arranged = grid.arrange(along_beam)
+    chance = over_ground_probability(grid, velocity, arranged, 2 * nyquist, others, is_named_so)
+    # The other answer would put a ray at another alias only if the motion is over half a fold.
+    trust = np.where(np.abs(along_beam) > nyquist, np.float32(max(chance, 1 - chance)), sure)
+    if chance < 0.5:
+        return along_beam, trust
     notes.add(f"{name} is over the ground already, so no motion is taken out of it", scan.sweep)
-    return np.zeros_like(along_beam)
+    return np.zeros_like(along_beam), trust
 
 
 def _split(
     scan: Scan,
     values: np.ndarray,
-    shift: np.ndarray,
+    motion: tuple[np.ndarray, np.ndarray],
     nyquist: np.ndarray,
     singles: tuple[float, ...] | None,
     notes: Notes,
@@ -138,7 +144,7 @@ def _split(
     for group in [kind >= 0] if alternating else [kind == i for i in range(levels.size)]:
         rays = np.flatnonzero(group)
         grid = scan.take(rays).grid()
-        velocity = grid.arrange(values[rays] + shift[rays], np.nan)
+        velocity = grid.arrange(values[rays] + motion[0][rays], np.nan)
         if alternating and common:
             # Each ray is folded at its own PRF, so all its folds within the common one are open.
             limit, own = common, nyquist[rays][grid.ray]
@@ -154,7 +160,9 @@ def _split(
                 note = f"the jumps in the data show PRFs in the ratio {order + 1}:{order}"
                 notes.add(f"{note}, which is used in place of the header's", scan.sweep)
         model = _model(grid, velocity, offset, prior, limit)
-        yield Part(scan.take(rays), nyquist[rays], model, single, grid.arrange(shift[rays]))
+        yield Part(
+            scan.take(rays), nyquist[rays], model, single, *(grid.arrange(x[rays]) for x in motion)
+        )
 
 
 def _model(
