@@ -48,10 +48,13 @@ class _Slot:
 _slots: WeakKeyDictionary[Callable[..., Any], dict[tuple, _Slot]] = WeakKeyDictionary()
 
 
-def jit(function: Callable[..., Any], static: int | tuple[int, ...] = ()) -> Callable[..., Any]:
+def jit(
+    function: Callable[..., Any], static: int | tuple[int, ...] = (), *, tuned: bool = True
+) -> Callable[..., Any]:
     """As `jax.jit` with the positions `static`. Inside a trace it is just that.
 
-    Stored code is found by the traced program.
+    Stored code is found by the traced program. Unless `tuned` is false, XLA is set for many small
+    operations, which slows long chains of arithmetic on large arrays.
     """
     fixed = (static,) if isinstance(static, int) else static
     plain = jax.jit(function, static_argnums=fixed)
@@ -72,7 +75,7 @@ def jit(function: Callable[..., Any], static: int | tuple[int, ...] = ()) -> Cal
             tuple(arguments[k] for k in fixed),
             jax.config.values["jax_enable_x64"],
         )
-        return _kept(function, kind, lambda: _code(of_arrays, arrays, None))(*arrays)
+        return _kept(function, kind, lambda: _code(of_arrays, arrays, None, tuned))(*arrays)
 
     return run
 
@@ -151,7 +154,9 @@ def _kept(owner: Any, kind: tuple, make: Callable[[], Callable[..., Any]]) -> Ca
         return slot.code
 
 
-def _code(function: Callable[..., Any], arrays: tuple, name: tuple | None) -> Callable[..., Any]:
+def _code(
+    function: Callable[..., Any], arrays: tuple, name: tuple | None, tuned: bool = True
+) -> Callable[..., Any]:
     """The compiled code of ``function(*arrays)``, from the disk if it is there."""
 
     # JAX holds on to code for as long as its function lives, so it is given a passing one.
@@ -165,9 +170,10 @@ def _code(function: Callable[..., Any], arrays: tuple, name: tuple | None) -> Ca
         with jax.default_matmul_precision("highest"):
             return jax.jit(passing).lower(*arrays)
 
+    options = compiler_options if tuned else dict
     folder, inputs = _folder(), jax.tree.structure((arrays, {}))
     if folder is None:
-        return lower().compile(compiler_options())
+        return lower().compile(options())
     index = code_cache.entry(folder, _machine(), _SOURCE, name)
     if name and (stored := code_cache.read(index)):
         filename, outputs = pickle.loads(stored)
@@ -175,10 +181,10 @@ def _code(function: Callable[..., Any], arrays: tuple, name: tuple | None) -> Ca
             return code
     lowered = lower()
     program = lowered.as_text().replace(passing.__name__, "_lambda")
-    path = code_cache.entry(folder, _machine(), _OPTIONS, kinds(arrays), program)
+    path = code_cache.entry(folder, _machine(), tuned and _OPTIONS, kinds(arrays), program)
     code = _load(path, inputs, lowered.out_tree)
     if code is None:
-        code = lowered.compile(compiler_options())
+        code = lowered.compile(options())
         with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             code_cache.write(path, serialize(code)[0])
     if name:

@@ -26,7 +26,11 @@ class _Pulsing(NamedTuple):
 def instrument_variables(recording: Recording, rays: slice) -> dict[str, xr.Variable]:
     """The carrier, PRTs, pulse counts and polarisation of the sweep that holds `rays`."""
     numbers = range(recording.azimuth.size)[rays]
-    prt, ratio, middle, staggered = np.array([_pulsing(recording, ray) for ray in numbers]).T
+    # Finding a ray's schedule is slow, and most rays have the same intervals, to 0.1 microseconds.
+    intervals = np.nan_to_num(np.diff(recording.pulse_time[rays]).round(7), nan=-1)
+    _, first, kind = np.unique(intervals, return_index=True, return_inverse=True, axis=0)
+    pulsings = np.array([_pulsing(recording, numbers[ray]) for ray in first])
+    prt, ratio, middle, staggered = pulsings[kind].T
     per_ray = {
         "prt": prt,
         "prt_ratio": ratio,

@@ -7,7 +7,7 @@ import pytest
 from scipy.constants import speed_of_light
 
 import bayesrv
-from bayesrv import BayesrvError, BayesrvWarning, dealias
+from bayesrv import BayesrvError, BayesrvWarning, compiling, dealias
 from bayesrv.aliases.field import gates as field_gates
 from bayesrv.aliases.field import wind as field_wind
 from bayesrv.cli import main
@@ -248,9 +248,9 @@ def test_sweeps_of_other_sizes_compile_nothing():
     )
     truth = noisy(radial_wind(AZIMUTH, 1.0, RANGE))
     unfold(truth, 9.0)
-    before = [kernel._cache_size() for kernel in kernels]
+    before = [len(compiling._slots[kernel.__wrapped__]) for kernel in kernels]
     unfold(truth[::2, :71], 14.0, AZIMUTH[::2], ranges=RANGE[:71])
-    assert [kernel._cache_size() for kernel in kernels] == before
+    assert [len(compiling._slots[kernel.__wrapped__]) for kernel in kernels] == before
 
 
 @pytest.mark.parametrize(

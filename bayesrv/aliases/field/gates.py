@@ -8,11 +8,14 @@ Both functions work on a tile with a margin of `HALO` cells on each side, and re
 interior. Velocities are in m/s.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
+
+from bayesrv.compiling import jit
 
 HALO = 4
 AT_REST = 0.5
@@ -51,7 +54,7 @@ def _shifted(tile: Array, offset: Array | tuple[int, int]) -> Array:
     return jax.lax.dynamic_slice(tile, start, size)
 
 
-@jax.jit
+@partial(jit, tuned=False)
 def support(
     velocity: Float[Array, "k ray gate"],
     belief: Float[Array, "k ray gate"],
@@ -88,7 +91,7 @@ def support(
     return jax.lax.scan(add, jnp.zeros_like(own), stencil)[0]
 
 
-@jax.jit
+@partial(jit, tuned=False)
 def settle(
     velocity: Float[Array, "k ray gate"],
     likelihood: Float[Array, "k ray gate"],

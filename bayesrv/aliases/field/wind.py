@@ -9,6 +9,7 @@ Lengths are in km and velocities in m/s. Arrays are padded to fixed sizes, so th
 runs the same compiled code.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from bayesrv.aliases.field.integers import DEGREES, Ties, fold_posterior
 from bayesrv.aliases.field.process import TYPICAL, Places, covariance_terms
+from bayesrv.compiling import jit
 
 _PRIOR_CELLS = 4.0
 _FIT_STEPS = 3
@@ -57,7 +59,7 @@ class Wind(NamedTuple):
     synoptic_sd: Float[Array, ""]
 
 
-@jax.jit
+@partial(jit, tuned=False)
 def fit_wind(cells: Cells, ties: Ties, synoptic_sd: float, own_sd: float, temper: float) -> Wind:
     """Fit the wind's variances, then weigh the folds of all regions together.
 
@@ -130,7 +132,7 @@ def fit_wind(cells: Cells, ties: Ties, synoptic_sd: float, own_sd: float, temper
         )
 
 
-@jax.jit
+@partial(jit, tuned=False)
 def predict_wind(wind: Wind, places: Places) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """Mean and variance of the radial velocity at `places`, less the prior mean."""
 

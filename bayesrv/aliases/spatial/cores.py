@@ -4,7 +4,6 @@ Continuity alone would flatten such a core. But its velocity steepens smoothly t
 centre, so the folds of its gates are chosen together for the least curvature (a thin plate).
 """
 
-import jax
 import numpy as np
 from scipy import ndimage
 
@@ -12,6 +11,7 @@ from bayesrv.aliases.field.integers import Ties, fold_posterior
 from bayesrv.aliases.spatial.folds import Unfolded
 from bayesrv.aliases.spatial.grid import Grid, wrap
 from bayesrv.aliases.spatial.local import Local
+from bayesrv.compiling import jit
 
 _LEAST_GATES, _MOST_GATES, _MOST_CORES = 9, 96, 8
 _REACH = 10
@@ -25,7 +25,7 @@ _SECOND_DIFFERENCES = (
     {(0, -1): 1.0, (0, 0): -2.0, (0, 1): 1.0},
     {(0, 0): 2**0.5, (0, 1): -(2**0.5), (1, 0): -(2**0.5), (1, 1): 2**0.5},
 )
-_solve = jax.jit(fold_posterior)
+_solve = jit(fold_posterior, tuned=False)
 
 
 def unfold_cores(
