@@ -211,6 +211,6 @@ def test_the_jax_part_lowers_for_cuda():
         (field_wind.predict_wind, (jax.eval_shape(field_wind.fit_wind, *problem), places)),
     ]
     for function, arguments in calls:
-        exported = jax.export.export(function, platforms=["cuda"])(*arguments)
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
         assert exported.platforms == ("cuda",)
         assert "callback" not in exported.mlir_module()

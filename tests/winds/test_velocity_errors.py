@@ -120,6 +120,7 @@ def test_hidden_gates_of_measured_rain_are_predicted_within_their_errors(data):
     assert 0.8 < np.mean(scores < Z90) < 0.98
 
 
+@pytest.mark.slow
 def test_few_kept_gates_of_a_measured_low_sweep_stand_out(data):
     total, _, _, kept, far = benchmark.far_from_median(
         benchmark.dealiased(data / "sweeps/scan_with_arrays.h5")
