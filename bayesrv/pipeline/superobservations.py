@@ -230,10 +230,9 @@ def _coarse_header(
     late = np.nan_to_num((times[members] - times[middle, None]) / np.timedelta64(1, "us"))
     coords["time"] = ray, times[middle] + mean_offset(late).astype("timedelta64[us]"), {}
     # The last block keeps the spacing of the others, even if it has fewer gates.
-    ranges = scan.range - (scan.origin is not None) * float(
-        sweep.get("range_correction", xr.DataArray(0.0)).fillna(0).mean()
-    )
-    extra = ranges[-1] + grid.spacing * np.arange(1, 1 + -ranges.size % blocks.gates)
-    centres = np.append(ranges, extra).reshape(-1, blocks.gates).mean(axis=1)
+    extra = scan.range[-1] + grid.spacing * np.arange(1, 1 + -scan.range.size % blocks.gates)
+    centres = np.append(scan.range, extra).reshape(-1, blocks.gates).mean(axis=1)
     coords["range"] = "range", centres, {"units": "m"}
-    return xr.Dataset({key: x for key, x in variables.items() if key not in coords}, coords)
+    # The scan's ranges hold a moving platform's correction already.
+    outdated = [*coords, *["range_correction"] * (scan.origin is not None)]
+    return xr.Dataset({key: x for key, x in variables.items() if key not in outdated}, coords)

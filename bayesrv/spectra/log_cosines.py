@@ -167,8 +167,8 @@ class Problem(NamedTuple):
             moved = bounded(length * jnp.exp(jnp.clip(pull / stiffness, -0.4, 0.4)), length)
             distance += stiffness * jnp.log(moved / length) ** 2
             evidence = -cost - log_volume
-            hopeful = evidence + 4 * jnp.abs(evidence - before) > rival + 1
-            going = hopeful & (distance > 0.5) & (count < _MAX_STEPS)
+            may_win = evidence + 4 * jnp.abs(evidence - before) > rival + 1
+            going = may_win & (distance > 0.5) & (count < _MAX_STEPS)
             return Fit(series, moved, evidence, distance), going, count + 1
 
         far = jnp.asarray(jnp.inf, series.dtype)

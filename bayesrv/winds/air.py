@@ -14,6 +14,8 @@ wind that passes through zero are as often in the next band of speeds as in the 
 the two counts tells a patch from the zero isodop.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import expit
 
@@ -43,6 +45,18 @@ _ISODOP_SD, _PRIOR_COUNT = 0.35, 2.0
 """Along a zero isodop: the prior SD of the log ratio of the counts, and what is added to each."""
 
 
+class _Prediction(NamedTuple):
+    """What its neighbours say of the air's velocity at each gate."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    """The square of the scale."""
+    sheared: np.ndarray
+    """The part of that which is a gradient or a front."""
+    related: np.ndarray
+    """The probability that they bear on the gate at all."""
+
+
 def air_probability(
     grid: Grid,
     velocity: np.ndarray,
@@ -60,51 +74,63 @@ def air_probability(
     """
     present = np.isfinite(velocity)
     velocity = np.where(present, velocity, np.float32(0))
-    trust = present * (1 - noise_share)
-    mean, variance, sheared, neighbours = _prediction(grid, velocity, trust, least_sd)
-    spread = np.float32(1 / (2 * min(nyquist, _OUTLIER_REACH)))
-    fall = 1 + (velocity - mean) ** 2 / (5 * variance)
-    air = _T5_PEAK / (np.sqrt(variance) * fall * fall * fall)
-    # One neighbour in two is related by chance no more than any gate is.
-    related = 1 - np.exp2(-neighbours)
-    air = related * air + (1 - related) * spread
-    air = np.where(is_vortex, np.maximum(air, spread), air)
+    around = _prediction(grid, velocity, present * (1 - noise_share), least_sd)
+    uniform = np.float32(1 / (2 * min(nyquist, _OUTLIER_REACH)))
+    misfit = (velocity - around.mean) ** 2 / around.variance
+    air = _T5_PEAK / (np.sqrt(around.variance) * (1 + misfit / 5) ** 3)
+    air = around.related * air + (1 - around.related) * uniform
+    air = np.where(is_vortex, np.maximum(air, uniform), air)
 
-    at_rest = np.exp(velocity**2 * np.float32(-0.5 / _CLUTTER_SD**2))
-    clutter = (not is_filtered) * grid.clutter_profile * at_rest
-    clutter *= np.float32(1 / (_CLUTTER_SD * np.sqrt(2 * np.pi)))
-    # Where the air is at rest too, clutter reads what the air would.
-    clutter *= np.maximum(np.expm1(-(mean**2) / (2 * variance)) ** 2, grid.surface + 1 - related)
+    share = _stray_share(grid, present, air / uniform, np.where(is_vortex, np.nan, noise_share))
+    # A rare outlier that falls within the air's own spread does no harm.
+    harmless = around.related * _OUTLIERS * (1 - np.expm1(-misfit / 8) ** 2)
+    others = (share - harmless) * uniform
+    if not is_filtered:
+        clutter_share = np.maximum(_CLUTTER + grid.surface, share - _OUTLIERS)
+        others += clutter_share * _clutter_density(grid, velocity, around)
+    probability = (1 - share) * air / ((1 - share) * air + others) * (grid.surface < 1)
+    if not is_filtered:
+        candidates = present & ~_is_steep_isodop(grid, velocity, around)
+        probability *= 1 - _in_patch(grid, velocity, around.mean, candidates)
+    return np.where(present, probability, np.float32("nan"))
+
+
+def _stray_share(
+    grid: Grid, present: np.ndarray, air_odds: np.ndarray, noise_share: np.ndarray
+) -> np.ndarray:
+    """The prior of noise and outliers, raised to their share nearby.
+
+    `air_odds` is the likelihood ratio of the air, and `noise_share` is NaN in a vortex.
+    """
     count = grid.total(present, _SHARE_WINDOW)
     # The fewer gates have a velocity around here, the less it is known that they are an echo.
-    least = np.maximum(noise_share, np.maximum(1 / (count + 1), _OUTLIERS))
-    least = share = np.where(is_vortex, np.float32(_OUTLIERS), np.minimum(least, 0.99))
+    least = np.minimum(np.maximum(noise_share, 1 / (count + 1)), 0.99)
+    least = share = np.fmax(least, np.float32(_OUTLIERS))
     for _ in range(2):
-        stray = present * share * spread / (share * spread + (1 - share) * air)
+        stray = present * share / (share + (1 - share) * air_odds)
         share = np.maximum(grid.total(stray, _SHARE_WINDOW) / (count + 1), least)
-    air *= 1 - share
-    # A rare outlier that falls within the air's own spread does no harm.
-    harmless = related * _OUTLIERS * (1 - np.expm1((1 - fall) * np.float32(5 / 8)) ** 2)
-    probability = air / (
-        air
-        + (share - harmless) * spread
-        + np.maximum(_CLUTTER + grid.surface, share - _OUTLIERS) * clutter
-    )
-    probability *= grid.surface < 1
-    if not is_filtered:
-        # A steep isodop may lie along one ray, with no gates in the next band. Its shear tells it.
-        is_isodop = (np.abs(mean) < 3 * _CLUTTER_SD) & (sheared > _CLUTTER_SD**2)
-        for side in (velocity, -velocity):
-            is_isodop &= grid.total(side > _CLUTTER_SD, _WINDOW) > 0.5
-        probability *= 1 - _in_patch(grid, velocity, mean, present & ~is_isodop)
-    return np.where(present, probability, np.float32("nan"))
+    return share
+
+
+def _clutter_density(grid: Grid, velocity: np.ndarray, around: _Prediction) -> np.ndarray:
+    """That of harmful clutter. Where the air is at rest too, clutter reads what the air would."""
+    density = np.exp(velocity**2 * np.float32(-0.5 / _CLUTTER_SD**2))
+    density *= grid.clutter_profile / np.float32(_CLUTTER_SD * np.sqrt(2 * np.pi))
+    is_windy = np.expm1(-(around.mean**2) / (2 * around.variance)) ** 2
+    return density * np.maximum(is_windy, grid.surface + 1 - around.related)
+
+
+def _is_steep_isodop(grid: Grid, velocity: np.ndarray, around: _Prediction) -> np.ndarray:
+    """Such an isodop may lie along one ray, with no gates in the next band of speeds."""
+    found = (np.abs(around.mean) < 3 * _CLUTTER_SD) & (around.sheared > _CLUTTER_SD**2)
+    for side in (velocity, -velocity):
+        found &= grid.total(side > _CLUTTER_SD, _WINDOW) > 0.5
+    return found
 
 
 def _prediction(
     grid: Grid, velocity: np.ndarray, trust: np.ndarray, least_sd: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Mean and squared scale of the air's velocity, from each gate's neighbours; the part of that
-    square which is shear; and the number of the neighbours."""
+) -> _Prediction:
     weight = trust = trust.astype(np.float32)
     sample = np.flatnonzero(trust > 0.5)
     sample = sample[:: sample.size // 5000 + 1]
@@ -127,7 +153,8 @@ def _prediction(
             1 + 1 / np.maximum(count, 1)
         )
         weight = trust * (((velocity - mean) ** 2 < _CLIP**2 * variance) | (count < 1))
-    return mean, variance, sheared, count
+    # Each neighbour halves the chance that the gate has nothing to do with them.
+    return _Prediction(mean, variance, sheared, 1 - np.exp2(-count))
 
 
 def _gate_to_gate(grid: Grid, velocity: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ def fit_wind(cells: Cells, ties: Ties, synoptic_sd: float, own_sd: float, temper
         fixed, layers, mesoscale, convection = covariance_terms(cells.places, cells.places, sd)
         pair = used[:, None] & used
         fixed = jnp.where(pair, fixed, 0) + jnp.diag(jnp.where(used, 0.05, 1).astype(data.dtype))
-        # A region that may be a stray has an error of its own, or it would lead others astray.
+        # A region that may be a stray has an error of its own, or it would mislead the others.
         member = (period != 0).astype(data.dtype)
         fixed += (member * _STRAY_VARIANCE * jnp.sqrt(cells.stray)) @ member.T
         # Behind a front there is other air, with a wind of its own.
