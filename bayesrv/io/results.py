@@ -1,5 +1,6 @@
 """Results as a DataTree, and as CfRadial 1 or ODIM files."""
 
+import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -48,6 +49,27 @@ def build_tree(
     if source is not None:
         tree.encoding["source"] = str(Path(source).absolute())
     return tree
+
+
+def result_from(
+    volume: xr.DataTree, sweeps: Sequence[xr.Dataset], attrs: Mapping[Any, Any]
+) -> xr.DataTree:
+    """A result with these `sweeps` and `attrs`, and the site and source of `volume`."""
+    latitude, longitude, altitude = site_of(volume)
+    tree = build_tree(
+        sweeps, latitude=latitude, longitude=longitude, altitude=altitude, attrs=attrs
+    )
+    tree.encoding.update(volume.encoding)
+    return tree
+
+
+def options_of(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The options of the command that made a result; none for any other volume."""
+    try:
+        options = json.loads(str(attrs.get("bayesrv_options", "{}")))
+    except ValueError:
+        return {}
+    return options if isinstance(options, dict) else {}
 
 
 def save(tree: xr.DataTree | xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesrv.aliases.spatial.grid import pointing
 from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.io.sweeps.volume import sweeps_of
 from bayesrv.moments.gate.priors import ANY_POWER, NEPER
 from bayesrv.moments.rays import sweep_slices
 from bayesrv.moments.triage import Profiled
+from bayesrv.radar.platform import beam_vector
 from bayesrv.radar.recording import Recording
 from bayesrv.radar.trips import nearest_gate
 
@@ -75,8 +75,10 @@ def make_profile(source: xr.DataTree | ArrayLike, recording: Recording) -> Profi
         gate = nearest_gate(sweep["range"].values, ranges)
         rows.append(np.where(gate >= 0, snr[:, gate], np.nan))
         errors.append(sweep["SNRH_SD"].values[:, gate] if "SNRH_SD" in sweep else 0 * rows[-1])
-    theirs = np.concatenate([pointing(s["azimuth"].values, s["elevation"].values) for s in sweeps])
-    row = _nearest(theirs, pointing(recording.azimuth, recording.elevation))
+    theirs = np.concatenate(
+        [beam_vector(s["azimuth"].values, s["elevation"].values) for s in sweeps]
+    )
+    row = _nearest(theirs, beam_vector(recording.azimuth, recording.elevation))
     near = row >= 0
     if not near.any():
         raise BayesrvError(
@@ -95,7 +97,7 @@ def split_cuts(recording: Recording) -> np.ndarray:
     """
     row, sweeps = np.full(recording.azimuth.size, -1), sweep_slices(recording)
     steps = [np.diff(recording.pulse_time[sweep], axis=1) for sweep in sweeps]
-    directions = pointing(recording.azimuth, recording.elevation)
+    directions = beam_vector(recording.azimuth, recording.elevation)
     for long in range(len(sweeps)):
         for short in (long + 1, long - 1):
             if not 0 <= short < len(sweeps) or (row[sweeps[short]] >= 0).any():

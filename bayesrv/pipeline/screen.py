@@ -19,7 +19,7 @@ from bayesrv.pipeline.archive import JOB_ATTR
 from bayesrv.radar.model import Model, parse_model
 from bayesrv.status import Status
 
-MIN_PROB = 0.95
+_MIN_PROB = 0.95
 SCREEN_ATTR = "bayesrv_screen"
 _DISTRUSTED = (
     Status.NO_SIGNAL
@@ -73,7 +73,7 @@ def screen(
             raise BayesrvError("holds no errors or probabilities to screen by")
         asked = {_field_meant(key, present): most for key, most in asked.items()}
     if min_prob is None:
-        min_prob = MIN_PROB if model.min_prob is None else model.min_prob
+        min_prob = _MIN_PROB if model.min_prob is None else model.min_prob
     limits = _shared(model.max_sd or {}) | _shared(asked)
     limits = {name: most for name, most in limits.items() if name in present and most < math.inf}
 

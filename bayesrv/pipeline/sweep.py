@@ -7,6 +7,7 @@ import xarray as xr
 
 from bayesrv.errors import BayesrvWarning
 from bayesrv.fields import field_attrs
+from bayesrv.io.sweeps.platform import PARKED_SPEED
 from bayesrv.pipeline.instrument import instrument_variables, platform_variables, ray_times
 from bayesrv.pipeline.profile import snr_to_dbz
 from bayesrv.radar import gases
@@ -14,8 +15,6 @@ from bayesrv.radar.echo import SPEED_OF_LIGHT
 from bayesrv.radar.recording import Platform, Recording
 
 _NONE, _STANDARD = "none", "standard atmosphere"
-_AT_REST = 0.1
-"""The speed, in m/s, that the navigation of a parked radar may show."""
 
 
 def make_sweep(
@@ -58,7 +57,7 @@ def make_sweep(
 
 def volume_attrs(recording: Recording) -> dict[str, str]:
     """What a result says of all its sweeps. Warns of corrections that were not made."""
-    if recording.platform is not None and (speed := _top_speed(recording.platform)) > _AT_REST:
+    if recording.platform is not None and (speed := _top_speed(recording.platform)) > PARKED_SPEED:
         warnings.warn(
             f"the radar moves at up to {speed:.1f} m/s, and VRADH is relative to it, as is the "
             "rest at which clutter is sought; VRADDH_GROUND is the velocity over the ground",

@@ -1,6 +1,5 @@
 """Which fields an overview shows, if the user names none."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,15 +11,6 @@ from bayesrv.io.sweeps.volume import field_names
 _POWERS = ("DBZH", "SNRH", "TH")
 _POLARIMETRIC = ("ZDR", "PHIDP", "RHOHV")
 _FROM_PHASE = ("KDP", "PIA", "DBZHC", "ZDRC")
-
-
-def options_of(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """The options of the command that made a result; none for any other volume."""
-    try:
-        options = json.loads(str(attrs.get("bayesrv_options", "{}")))
-    except ValueError:
-        return {}
-    return options if isinstance(options, dict) else {}
 
 
 def quantities_of(data: xr.Dataset, options: Mapping[str, Any]) -> dict[str, str]:

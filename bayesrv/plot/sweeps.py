@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from bayesrv.errors import BayesrvError
 from bayesrv.io.profiles import is_profile
 from bayesrv.io.reading import naming
-from bayesrv.io.results import open_result
+from bayesrv.io.results import open_result, options_of
 from bayesrv.io.spectra.results import is_spectra_result, open_spectra_result
 from bayesrv.io.speeds import is_toward, speed_factor
 from bayesrv.io.sweeps.opening import File, is_file, name_of, open_sweeps
@@ -24,7 +24,7 @@ from bayesrv.io.sweeps.volume import MOUNTING, conform, joined_beams, sweeps_of,
 from bayesrv.plot import views
 from bayesrv.plot.canvas import axes, banded, new_figure
 from bayesrv.plot.colours import PROBABILITY_SCALE, PROBABILITY_TICKS, colours
-from bayesrv.plot.panels import options_of, quantities_of, usual_rows
+from bayesrv.plot.panels import quantities_of, usual_rows
 from bayesrv.plot.spectra import draw_spectra
 from bayesrv.plot.winds import wind
 

@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import expit
 
 from bayesrv.aliases.field.gates import AT_REST, continuity
-from bayesrv.aliases.spatial.grid import Grid, pointing, wrap
+from bayesrv.aliases.spatial.grid import Grid, wrap
+from bayesrv.radar.platform import beam_vector
 
 # Prior SDs of the navigation: of the platform's velocity in m/s, of the beam's direction in
 # radians, and of a velocity that was fitted to the track, as a share of the speed.
@@ -68,7 +69,9 @@ def _log_evidence(grid: Grid, velocity: np.ndarray, period: float) -> float:
     evidence = 0.0
     if aloft.any():
         turns = np.exp(2j * np.pi * velocity[aloft] / period).mean()
-        east, north, up = aloft.sum(axis=1) @ pointing(grid.azimuth, grid.elevation) / aloft.sum()
+        east, north, up = (
+            aloft.sum(axis=1) @ beam_vector(grid.azimuth, grid.elevation) / aloft.sum()
+        )
         variance = _WIND_SD**2 * (east**2 + north**2) + _FALL_SD**2 * (1 + up**2)
         mean = period * (np.angle(turns) / (2 * np.pi) + np.arange(-5, 6))
         # Velocities that fill the interval have no mean to speak of.

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesrv.aliases.spatial.grid import Grid, wrap
+from bayesrv.moments.gate.priors import NEPER
 from bayesrv.winds.correlation import Correlations, error_correlations
 from bayesrv.winds.scatter import apparent_errors, scaled_by_scatter
 
-_NEPERS = np.log(10) / 10
 _CALIBRATED = 0.7
 """A stated variance whose 90% interval covers 95% is too large by the inverse of this. Only a
 larger gap between it and the scatter shows a common error."""
@@ -88,15 +88,15 @@ def superobservations(
     weight, bias = known / np.maximum(count, 1)[..., None, None], 0.0
     if is_power:
         # Powers are taken relative to the mean in dB, so that none overflows.
-        linear = np.exp(_NEPERS * (parts - mean[..., None, None]).astype(float))
+        linear = np.exp(NEPER * (parts - mean[..., None, None]).astype(float))
         gain = block_mean(linear)
         mean, weight = (
-            mean + np.log(gain) / _NEPERS,
+            mean + np.log(gain) / NEPER,
             weight * np.nan_to_num(linear / gain[..., None, None]),
         )
     if is_power and is_stated:
         # A measured power is unbiased in linear units, but one with an SD in dB may be so in dB.
-        bias = _NEPERS / 2 * np.sum(weight * sd**2, axis=(2, 3)) * (1 - 1 / np.maximum(count, 1))
+        bias = NEPER / 2 * np.sum(weight * sd**2, axis=(2, 3)) * (1 - 1 / np.maximum(count, 1))
     variance = _variance(weight * sd, correlations, common) + bias**2
     return Superobservations(mean, np.where(count > 0, np.sqrt(variance), np.nan), spread, count)
 

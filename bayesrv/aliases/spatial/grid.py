@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesrv.aliases.field.gates import HALO
 from bayesrv.aliases.field.process import Places
+from bayesrv.radar.platform import beam_vector
 
 _TILE = (64, 128)
 _EFFECTIVE_EARTH_KM = 4 / 3 * 6371
@@ -50,7 +51,7 @@ class Grid:
         """
         azimuth, elevation = (_filled(angles) for angles in (azimuth, elevation))
         order, closed = (_order_at_rest if origin is None else _order_in_motion)(azimuth, elevation)
-        beams = pointing(azimuth[order], elevation[order])
+        beams = beam_vector(azimuth[order], elevation[order])
         steps = np.degrees(np.linalg.norm(np.diff(beams, axis=0), axis=1))
         step = float(np.quantile(steps, 0.75, method="lower")) if steps.size else 0.0
         breaks = np.flatnonzero(steps > max(2.5 * step, 3.0)) + 1
@@ -72,7 +73,7 @@ class Grid:
     @cached_property
     def is_staring(self) -> bool:
         """Whether the beam stays within a few degrees, so that the rows follow time."""
-        return bool(np.ptp(pointing(self.azimuth, self.elevation), axis=0).max() < _STARING)
+        return bool(np.ptp(beam_vector(self.azimuth, self.elevation), axis=0).max() < _STARING)
 
     @property
     def is_vertical(self) -> bool:
@@ -175,7 +176,7 @@ class Grid:
 
     def places(self, row: np.ndarray, gate: np.ndarray) -> Places:
         """Position in km, on the four-thirds earth, and direction of the beam at these gates."""
-        direction = pointing(self.azimuth, self.elevation)[row]
+        direction = beam_vector(self.azimuth, self.elevation)[row]
         position = direction * (self.range[gate, None] / 1000)
         position[:, 2] += (position[:, 0] ** 2 + position[:, 1] ** 2) / (2 * _EFFECTIVE_EARTH_KM)
         if self.origin is not None:
@@ -202,7 +203,7 @@ def _order_at_rest(azimuth: np.ndarray, elevation: np.ndarray) -> tuple[np.ndarr
 def _order_in_motion(azimuth: np.ndarray, elevation: np.ndarray) -> tuple[np.ndarray, bool]:
     """The rays as they were taken; or by their angle about the axis of the scan, if the times do
     not bring neighbours together."""
-    beams = pointing(azimuth, elevation)
+    beams = beam_vector(azimuth, elevation)
     axes = np.linalg.eigh(np.cov(beams.T))[1] if len(beams) > 2 else np.eye(3)
     orders = np.arange(len(beams)), np.argsort(np.arctan2(*(beams @ axes[:, 1:]).T), kind="stable")
     steps = [np.linalg.norm(beams[x] - beams[np.roll(x, 1)], axis=1) for x in orders]
@@ -231,13 +232,6 @@ def _filled(angles: np.ndarray) -> np.ndarray:
     if not known.size:
         return np.zeros_like(angles)
     return angles[known[np.minimum(np.searchsorted(known, np.arange(angles.size)), known.size - 1)]]
-
-
-def pointing(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
-    """Unit vectors east, north and up along beams at these angles (degrees)."""
-    azimuth, elevation = np.radians(azimuth), np.radians(elevation)
-    level = np.cos(elevation)
-    return np.stack([level * np.sin(azimuth), level * np.cos(azimuth), np.sin(elevation)], axis=-1)
 
 
 def wrap(difference: np.ndarray, period: float) -> np.ndarray:

@@ -19,7 +19,7 @@ _UNDECLARED_FILLS = (-999, -9999, -32768)
 _EQUATOR, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_99e-3  # WGS 84
 _WANDER = 30.0
 """Metres by which the satellite fixes of a parked radar may differ."""
-_AT_REST = 0.1
+PARKED_SPEED = 0.1
 """The speed, in m/s, that the navigation of a parked radar may show."""
 _WINDOWS = (10.0, 10.0, 2.0)
 """Seconds over which a track is fitted, east, north and up: a turn is slow, but a ship heaves."""
@@ -67,7 +67,7 @@ def motion_of(sweep: xr.Dataset, volume: xr.DataTree) -> Motion | None:
             "the radar is on a moving platform, but neither eastward_velocity and "
             "northward_velocity nor a track say how it moves"
         )
-    elif np.abs(velocity).max() < _AT_REST and np.abs(position[:, :2]).max() <= _WANDER:
+    elif np.abs(velocity).max() < PARKED_SPEED and np.abs(position[:, :2]).max() <= _WANDER:
         stored = beam_vector(sweep["azimuth"].values, sweep["elevation"].values)
         if not (np.abs(beam_vector(azimuth, elevation) - stored) > 1e-4).any():
             return None

@@ -15,7 +15,7 @@ from bayesrv.atomic import PathLike
 from bayesrv.errors import BayesrvError, BayesrvWarning
 from bayesrv.fields import field_attrs
 from bayesrv.io.freezing_level import read_freezing_level
-from bayesrv.io.results import build_tree
+from bayesrv.io.results import result_from
 from bayesrv.io.sweeps.opening import File
 from bayesrv.io.sweeps.pulsing import wavelength_of
 from bayesrv.io.sweeps.volume import (
@@ -94,7 +94,7 @@ def kdp(
     """
     _check(freezing_level, sounding, wavelength, phase_period, phase_sign)
     volume, name = as_joined_volume(source), describe_source(source)
-    latitude, longitude, altitude = site_of(volume)
+    altitude = site_of(volume)[2]
     setup = _model_of(volume, model)
     if sounding is not None:
         freezing_level = read_freezing_level(sounding, altitude or 0.0)
@@ -142,15 +142,7 @@ def kdp(
         attrs["bayesrv_options"] = json.dumps({"command": "kdp", **record})
     if model is not None and not attrs["bayesrv_model"]:
         attrs["bayesrv_model"] = setup.text
-    tree = build_tree(
-        _with_results(sweeps, found, sign, period),
-        latitude=latitude,
-        longitude=longitude,
-        altitude=altitude,
-        attrs=attrs,
-    )
-    tree.encoding.update(volume.encoding)
-    return tree
+    return result_from(volume, _with_results(sweeps, found, sign, period), attrs)
 
 
 def _check(

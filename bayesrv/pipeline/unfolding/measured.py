@@ -1,11 +1,11 @@
 """What a sweep says of its velocity: the values, where they fold, and the other moments."""
 
-import json
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bayesrv.io.results import options_of
 from bayesrv.io.speeds import speed_factor
 from bayesrv.io.sweeps.original import restated
 from bayesrv.io.sweeps.pulsing import (
@@ -62,10 +62,7 @@ def measured_of(sweep: xr.Dataset, name: str, given: float | None, is_own: bool)
 
 def is_from_invert(sweep: xr.Dataset, volume: xr.DataTree) -> bool:
     """Whether `invert` made the sweep, also if it has lost its attributes on the way."""
-    try:
-        command = json.loads(str(volume.attrs.get("bayesrv_options", "{}"))).get("command")
-    except (ValueError, AttributeError):
-        command = None
+    command = options_of(volume.attrs).get("command")
     return command == "invert" or {"VRADH_PROB", "noise_power"} <= set(sweep.variables)
 
 

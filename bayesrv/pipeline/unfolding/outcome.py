@@ -17,7 +17,7 @@ from bayesrv.winds.pulse_pair import Moments, expected_sd
 
 FIELDS = ("VRADDH", "VRADDH_PROB", "VRADDH_SD", "VRADDH_ECHO_PROB")
 GROUND_FIELDS = ("VRADDH_GROUND", "VRADDH_GROUND_SD")
-_OPEN_QUESTION = 0.5
+_MOST_IF_UNCERTAIN = 0.5
 """The highest probability of an alias where the beam's direction or motion is not known."""
 _EVIDENCE = {
     "width": ("WRADH", "WRAD"),
@@ -55,7 +55,7 @@ def fields_of(
     sd = np.maximum(velocity_sd(grid, velocity, air, expected, nyquist), rounding)
 
     probability = unfolding.probability * part.shift_probability
-    probability = np.clip(probability, 0, _OPEN_QUESTION if scan.is_uncertain else 1)
+    probability = np.clip(probability, 0, _MOST_IF_UNCERTAIN if scan.is_uncertain else 1)
     if grid.is_vertical:
         # What is not the air's in a vertical beam is noise, whose aliases are all alike.
         velocity = np.where(air < 0.5, part.model.velocity[0], velocity)

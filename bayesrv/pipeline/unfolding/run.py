@@ -12,9 +12,9 @@ from tqdm import tqdm
 from bayesrv.aliases.spatial.model import unfold
 from bayesrv.atomic import PathLike
 from bayesrv.errors import BayesrvError
-from bayesrv.io.results import build_tree
+from bayesrv.io.results import result_from
 from bayesrv.io.sweeps.opening import File
-from bayesrv.io.sweeps.volume import field_names, site_of, sweeps_of
+from bayesrv.io.sweeps.volume import field_names, sweeps_of
 from bayesrv.io.wind import read_wind
 from bayesrv.pipeline.unfolding.measured import is_from_invert, measured_of, with_measured
 from bayesrv.pipeline.unfolding.notes import Notes
@@ -137,13 +137,5 @@ def dealias_volume(
         options["wind"] = (profile + np.array([ground, 0, 0])).tolist()
     attrs = {"bayesrv_model": "", **volume.attrs, "bayesrv_options": json.dumps(options)}
     attrs.pop("bayesrv_screen", None)
-    latitude, longitude, altitude = site_of(volume)
-    tree = build_tree(
-        [with_outcome(*each) for each in zip(sweeps, found, used, strict=True)],
-        latitude=latitude,
-        longitude=longitude,
-        altitude=altitude,
-        attrs=attrs,
-    )
-    tree.encoding.update(volume.encoding)
-    return tree
+    unfolded = [with_outcome(*each) for each in zip(sweeps, found, used, strict=True)]
+    return result_from(volume, unfolded, attrs)
